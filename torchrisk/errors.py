@@ -1,0 +1,79 @@
+"""The package's two errors, and the checks that raise the first."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from typing import Any
+
+
+class InputError(ValueError):
+    """Something the user gave cannot be used. The message says what, and what to do."""
+
+
+class SimulationError(RuntimeError):
+    """A run produced something that cannot be reported, such as a loss that is NaN."""
+
+
+def number(
+    name: str, value: Any, *, least: float = -math.inf, most: float = math.inf, positive: bool = False
+) -> float:
+    """`value` as a finite float within the given bounds."""
+    try:
+        result = math.nan if isinstance(value, bool | str) else float(value)
+    except (TypeError, ValueError):
+        result = math.nan
+    if not math.isfinite(result):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    if positive and result <= 0:
+        raise InputError(f"{name} must be above zero, not {result:g}")
+    if not least <= result <= most:
+        bounds = f"at least {least:g}" if most == math.inf else f"between {least:g} and {most:g}"
+        raise InputError(f"{name} must be {bounds}, not {result:g}")
+    return result
+
+
+def whole_number(name: str, value: Any, *, least: float = 1, most: float = math.inf) -> int:
+    """`value` as an int. Whole floats pass, because counts are written like 5e6."""
+    result = number(name, value, least=least, most=most)
+    if not result.is_integer():
+        raise InputError(f"{name} must be a whole number, not {result:g}")
+    return value if isinstance(value, int) else int(result)
+
+
+def probability(name: str, value: Any) -> float:
+    """`value` as a float strictly between 0 and 1."""
+    result = number(name, value)
+    if not 0 < result < 1:
+        raise InputError(f"{name} must lie strictly between 0 and 1, such as 0.99, not {result:g}")
+    return result
+
+
+def flag(name: str, value: Any) -> bool:
+    """`value` if it is a bool: any other text would count as true."""
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, not {value!r}")
+    return value
+
+
+def one_of(name: str, value: Any, options: Iterable[str]) -> str:
+    """`value` if it is among `options`."""
+    options = list(options)
+    if value not in options:
+        raise InputError(f"unknown {name} {value!r}. {suggest(value, options)}")
+    return str(value)
+
+
+def suggest(word: Any, options: Iterable[str]) -> str:
+    """A sentence that offers the nearest of `options`, or lists them."""
+    by_fold = {option.casefold(): option for option in options}
+    near = difflib.get_close_matches(str(word).casefold(), by_fold, n=1, cutoff=0.75)
+    if near:
+        return f"Did you mean {by_fold[near[0]]!r}?"
+    return f"Choose from {listing(by_fold.values(), most=20)}."
+
+
+def listing(items: Iterable[str], most: int = 8) -> str:
+    """Names joined by commas, cut short with a count of the rest."""
+    names = list(items)
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest

@@ -1,0 +1,94 @@
+"""What an estimate returns, and its file."""
+
+import json
+import os
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torchrisk.errors import InputError, listing
+from torchrisk.files import write_whole
+
+FORMAT = 1
+
+SAMPLING = "sampling"
+SAMPLING_AND_BIAS = "sampling_and_bias"
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One measure with its interval, which `covers` "sampling" error or "sampling_and_bias"."""
+
+    name: str
+    parameter: float | None
+    estimate: float
+    low: float
+    high: float
+    covers: str
+    label: str
+
+
+@dataclass(frozen=True)
+class Cost:
+    inner_samples: int
+    scenarios: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """The estimator's picture of the loss: P(loss > x) for each x of `losses`."""
+
+    losses: list[float]
+    exceedance: list[float]
+
+
+@dataclass(frozen=True)
+class Result:
+    """Today's value, the measures, what they cost and what to beware of.
+
+    `result["var"]` is the only VaR, and `result["var", 0.99]` one of several.
+    """
+
+    value: float | None
+    value_low: float | None
+    value_high: float | None
+    estimator: str
+    seed: int
+    confidence: float
+    measures: list[Estimate]
+    cost: Cost
+    warnings: list[str]
+    details: dict[str, Any]
+    """What the estimator chose or found, by name."""
+    distribution: Distribution = field(repr=False)
+
+    def __getitem__(self, key: str | tuple[str, float]) -> Estimate:
+        found = [item for item in self.measures if key in (item.name, (item.name, item.parameter))]
+        if len(found) != 1:
+            held = listing((repr((item.name, item.parameter)) for item in self.measures), most=20)
+            raise KeyError(f"{key!r} matches {len(found)} of the measures {held}")
+        return found[0]
+
+    def to_json(self) -> str:
+        return json.dumps({"format": FORMAT, **asdict(self)}, indent=1, allow_nan=False) + "\n"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result as JSON, whole or not at all."""
+        write_whole({Path(path): self.to_json().encode()})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Result":
+        """Read a result.json."""
+        try:
+            data = json.loads(Path(path).read_bytes())
+            version = data.pop("format")
+            if version == FORMAT:
+                data["measures"] = [Estimate(**item) for item in data["measures"]]
+                data["cost"], data["distribution"] = Cost(**data["cost"]), Distribution(**data["distribution"])
+                return cls(**data)
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror}") from None
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise InputError(f"{path} is not a whole torchrisk result") from None
+        raise InputError(f"{path} has format {version!r}, and this release reads format {FORMAT}. Upgrade torchrisk")

@@ -1,0 +1,124 @@
+"""`estimate`: one estimator on one problem, from request to result."""
+
+import time
+from collections.abc import Iterable
+
+import torch
+
+from torchrisk.errors import InputError, probability, whole_number
+from torchrisk.estimators.base import Estimator, Interval, Outcome, Request
+from torchrisk.estimators.integration import integrate_exactly
+from torchrisk.estimators.regression import Regression
+from torchrisk.estimators.result import Cost, Distribution, Estimate, Result
+from torchrisk.measures import ExpectedShortfall, LossDistribution, Measure, ValueAtRisk, normal_multiple
+from torchrisk.noise import Sobol, Stream
+from torchrisk.simulation import LocalEngine, Problem, Progress, Sampler, SplitProblem
+from torchrisk.simulation.sampler import root_stream
+
+THIN_TAIL = 30
+_CURVE_POINTS = 161
+
+
+def estimate(
+    problem: Problem,
+    measures: Measure | Iterable[Measure] | None = None,
+    *,
+    estimator: Estimator | None = None,
+    budget: float | None = None,
+    seed: int = 0,
+    confidence: float = 0.95,
+    engine: LocalEngine | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Estimate `measures` of the problem's loss, by default 99% VaR and 97.5% ES, from one run.
+
+    `budget` is the most inner samples to draw, by default a million. The default estimator is `Regression()`.
+    `progress` is called with a stage's name and the share of it that is done.
+
+    >>> from torchrisk import GaussianProblem
+    >>> round(estimate(GaussianProblem(pricing="auto"), ValueAtRisk(0.99))["var"].estimate, 2)
+    2.33
+    """
+    estimator = Regression() if estimator is None else estimator
+    request = checked_request(measures, estimator, budget, confidence)
+    stream = root_stream(problem, whole_number("seed", seed, least=0))
+    is_exact = isinstance(problem, SplitProblem) and not problem.parts
+    if not is_exact:
+        estimator.prepare()
+    _load_kernels(stream)
+
+    started = time.perf_counter()
+    with (engine or LocalEngine()).start(stream.device) as workers, torch.no_grad():
+        sampler = Sampler(problem, stream, workers, progress)
+        if is_exact:
+            outcome = integrate_exactly(sampler, estimator.exact_scenarios(request), request)
+        else:
+            outcome = estimator.run(sampler, request)
+        value = getattr(problem, "value", None)
+        margin = normal_multiple(request.confidence) * float(getattr(problem, "value_error", 0.0))
+        pairs = zip(request.measures, outcome.intervals, strict=True)
+        estimates = [_reported(measure, interval, outcome, margin) for measure, interval in pairs]
+        thin = _thin_tails(request, outcome.distribution)
+        curve = _curve(outcome.distribution)
+    return Result(
+        value=None if value is None else float(value),
+        value_low=None if value is None else float(value) - margin,
+        value_high=None if value is None else float(value) + margin,
+        estimator=estimator.name,
+        seed=stream.seed,
+        confidence=request.confidence,
+        measures=estimates,
+        cost=Cost(outcome.inner_samples, outcome.scenarios, time.perf_counter() - started),
+        warnings=[*getattr(problem, "warnings", ()), *outcome.warnings, *thin],
+        details=outcome.details,
+        distribution=curve,
+    )
+
+
+def checked_request(
+    measures: Measure | Iterable[Measure] | None, estimator: Estimator, budget: float | None, confidence: float
+) -> Request:
+    """The request, if the estimator can serve it."""
+    if not isinstance(estimator, Estimator):
+        raise InputError(f"estimator must be an object such as Regression() or Nested(), not {estimator!r}")
+    if measures is None:
+        measures = [ValueAtRisk(0.99), ExpectedShortfall(0.975)]
+    wanted = list(measures) if isinstance(measures, Iterable) else [measures]
+    if not wanted or not all(isinstance(measure, Measure) for measure in wanted):
+        raise InputError(f"measures must be one or more objects such as ValueAtRisk(0.99), not {measures!r}")
+    budget = whole_number("budget", estimator.default_budget if budget is None else budget, most=1e15)
+    request = Request(wanted, budget, probability("confidence", confidence))
+    estimator.check(request)
+    return request
+
+
+def _load_kernels(stream: Stream) -> None:
+    """Compile the noise kernels or load them from their cache, which is part of importing."""
+    stream.noise().normals(1, 1)
+    Sobol(stream, range(1)).normals(1, 1)
+
+
+def _reported(measure: Measure, interval: Interval, outcome: Outcome, value_margin: float) -> Estimate:
+    """The estimate, its interval widened for the error in today's value, which shifts every loss alike."""
+    if value_margin:
+        shifts = (-value_margin, 0.0, value_margin)
+        down, centre, up = (measure.evaluate(outcome.distribution.shifted(shift)) for shift in shifts)
+        interval = interval.widened(centre - min(down, centre, up), max(down, centre, up) - centre)
+    estimate, low, high = map(measure.clip, interval)
+    return Estimate(measure.name, measure.parameter, estimate, low, high, outcome.covers, measure.label)
+
+
+def _thin_tails(request: Request, distribution: LossDistribution) -> list[str]:
+    return [
+        f"The tail is thin: {measure.label} rests on {size} of {len(distribution):,} scenarios, "
+        "so neither it nor its interval is reliable. Raise the budget or the number of scenarios."
+        for measure in request.measures
+        if (size := measure.tail_size(distribution)) < THIN_TAIL
+    ]
+
+
+def _curve(distribution: LossDistribution) -> Distribution:
+    low, high = distribution.quantile(1e-4), distribution.quantile(1 - 2e-5)
+    pad = max((high - low) / 100, 1e-9 * max(abs(high), 1))
+    losses = torch.linspace(low - pad, high + pad, _CURVE_POINTS, dtype=torch.float64, device=distribution.losses.device)
+    return Distribution(losses.tolist(), distribution.exceedance(losses).tolist())

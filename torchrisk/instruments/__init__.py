@@ -1,0 +1,61 @@
+"""Immutable contracts, and portfolios of them."""
+
+from torchrisk.instruments.asian import AsianCall, AsianPut
+from torchrisk.instruments.barrier import (
+    DownInCall,
+    DownInPut,
+    DownOutCall,
+    DownOutPut,
+    UpInCall,
+    UpInPut,
+    UpOutCall,
+    UpOutPut,
+)
+from torchrisk.instruments.base import Instrument
+from torchrisk.instruments.european import Call, DigitalCall, DigitalPut, Exchange, Put
+from torchrisk.instruments.linear import Cash, Share
+from torchrisk.instruments.portfolio import Portfolio, Position
+
+TYPES: dict[str, type[Instrument]] = {
+    "share": Share,
+    "cash": Cash,
+    "call": Call,
+    "put": Put,
+    "digital_call": DigitalCall,
+    "digital_put": DigitalPut,
+    "exchange": Exchange,
+    "asian_call": AsianCall,
+    "asian_put": AsianPut,
+    "down_in_call": DownInCall,
+    "down_in_put": DownInPut,
+    "down_out_call": DownOutCall,
+    "down_out_put": DownOutPut,
+    "up_in_call": UpInCall,
+    "up_in_put": UpInPut,
+    "up_out_call": UpOutCall,
+    "up_out_put": UpOutPut,
+}
+"""The class behind each `type` of a positions table."""
+
+__all__ = [
+    "AsianCall",
+    "AsianPut",
+    "Call",
+    "Cash",
+    "DigitalCall",
+    "DigitalPut",
+    "DownInCall",
+    "DownInPut",
+    "DownOutCall",
+    "DownOutPut",
+    "Exchange",
+    "Instrument",
+    "Portfolio",
+    "Position",
+    "Put",
+    "Share",
+    "UpInCall",
+    "UpInPut",
+    "UpOutCall",
+    "UpOutPut",
+]

@@ -1,0 +1,138 @@
+"""The base class of every contract."""
+
+import copy
+from collections.abc import Hashable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrisk.errors import InputError, number
+from torchrisk.instruments.views import Market, Path
+from torchrisk.models import GBM
+from torchrisk.times import INSTANT, years
+
+
+class Profile(NamedTuple):
+    """Hints for a proxy about how a contract's value depends on its prices, then its states."""
+
+    driver: tuple[float, ...] | None = None
+    """Weights of the one combination of them that matters most."""
+    levels: tuple[float, ...] = ()
+    """Where the payoff bends or jumps, in the driver's units."""
+    kinks: tuple[float, ...] = ()
+    """Where the value itself has a corner."""
+
+
+@dataclass(frozen=True)
+class Instrument:
+    """An immutable contract on `symbol` (or on several, written "A|B") that pays once, `expiry` years from today.
+
+    A subclass defines `payoff`. It may add `dates` and `closed_form`.
+
+    >>> @dataclass(frozen=True)
+    ... class Lookback(Instrument):
+    ...     def dates(self):
+    ...         return tuple(self.expiry * month / 12 for month in range(1, 13))
+    ...     def payoff(self, path):
+    ...         return path.prices.amax(dim=0) - path.final
+    """
+
+    symbol: str
+    _: KW_ONLY
+    expiry: float
+
+    batched: ClassVar[tuple[str, ...] | None] = None
+    """Terms that may arrive as tensors [positions, 1, 1] in `payoff`, `closed_form` and `carry`.
+
+    Positions that differ only in these and in their symbols are then valued in one call.
+    """
+
+    legs: ClassVar[int | None] = None
+    """How many symbols the contract takes, if that is fixed."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        # A parent's formula prices the parent's payoff.
+        if {"payoff", "dates"} & vars(cls).keys() and "closed_form" not in vars(cls):
+            cls.closed_form = Instrument.closed_form  # type: ignore[method-assign]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.symbol, str) or not all(self.symbols):
+            raise InputError(f"symbol must be a name, or names joined by |, not {self.symbol!r}")
+        if self.legs is not None and len(self.symbols) != self.legs:
+            wanted = "one symbol" if self.legs == 1 else f"{self.legs} symbols joined by |, such as A|B"
+            raise InputError(f"{type(self).__name__} takes {wanted}, not {self.symbol!r}")
+        if len(set(self.symbols)) < len(self.symbols):
+            raise InputError(f"{self.symbol!r} names one symbol twice")
+        if isinstance(self.expiry, int | float) and self.expiry < 0:
+            raise InputError(f"expiry {self.expiry:g} is in the past. Remove the position or correct its expiry")
+        self._set("expiry", years("expiry", self.expiry))
+
+    @property
+    def symbols(self) -> tuple[str, ...]:
+        return tuple(name.strip() for name in self.symbol.split("|"))
+
+    def dates(self) -> Sequence[float]:
+        """The increasing times whose prices the payoff needs. The last is the expiry."""
+        return (self.expiry,)
+
+    def payoff(self, path: Path) -> Tensor:
+        """What one unit pays at expiry [positions, scenarios, samples]."""
+        raise InputError(f"{type(self).__name__} must define payoff(self, path)")
+
+    def closed_form(self, market: Market) -> Tensor:
+        """One unit's value at `market.time` [positions, scenarios, 1]."""
+        raise NotImplementedError
+
+    def has_closed_form(self, model: GBM, time: float) -> bool:
+        """Whether `closed_form` can value the contract at `time`."""
+        return type(self).closed_form is not Instrument.closed_form
+
+    def past_dates(self, time: float) -> int:
+        """How many of `dates` are known at `time`. Today, none has been recorded yet."""
+        return sum(date <= time + INSTANT for date in self.dates()) if time else 0
+
+    def state_names(self, time: float) -> tuple[str, ...]:
+        """Names of what `carry` keeps when the horizon is at `time`."""
+        dates = range(1, self.past_dates(time) + 1)
+        return tuple(f"{symbol}_at_date_{date}" for symbol in self.symbols for date in dates)
+
+    def carry(self, path: Path) -> Tensor:
+        """What a scenario keeps of the path so far [states, positions, scenarios, 1]: by default, all prices."""
+        return torch.cat([path.leg(index).prices for index in range(len(self.symbols))])
+
+    def profile(self, time: float) -> Profile:
+        """Hints about the value at `time`. They change a proxy's accuracy, never what it aims at."""
+        return Profile()
+
+    def batch_key(self) -> Hashable:
+        """Equal for contracts that `stack` can join."""
+        free = () if self.batched is None else ("symbol", *self.batched)
+        terms = [(name, _hashable(value)) for name, value in vars(self).items() if name not in free]
+        return type(self), len(self.symbols), tuple(terms)
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def _require_positive(self, *names: str) -> None:
+        for name in names:
+            self._set(name, number(name, getattr(self, name), positive=True))
+
+
+def stack(instruments: Sequence[Instrument], dtype: torch.dtype, device: torch.device) -> Instrument:
+    """One contract that stands for all of `instruments`: its batched terms are tensors [positions, 1, 1]."""
+    stacked = copy.copy(instruments[0])
+    for name in stacked.batched or ():
+        terms = torch.tensor([getattr(instrument, name) for instrument in instruments], dtype=dtype, device=device)
+        object.__setattr__(stacked, name, terms.view(-1, 1, 1))
+    return stacked
+
+
+def _hashable(value: Any) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return "object", id(value)
+    return value  # type: ignore[no-any-return]

@@ -1,0 +1,105 @@
+"""Options whose payoff depends only on prices at expiry."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor
+
+from torchrisk.errors import number
+from torchrisk.instruments.base import Instrument, Profile
+from torchrisk.instruments.formulas import black, exercise_probability
+from torchrisk.instruments.views import Market, Path
+
+
+@dataclass(frozen=True, kw_only=True)
+class Option(Instrument):
+    """A call (`sign` 1) or put (`sign` -1) on one symbol."""
+
+    strike: float
+    sign: ClassVar[int]
+    batched: ClassVar[tuple[str, ...]] = ("strike", "expiry")
+    legs = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_positive("strike")
+
+    def profile(self, time: float) -> Profile:
+        return Profile(levels=(self.strike,))
+
+    def _moneyness(self, price: Tensor) -> Tensor:
+        return price - self.strike if self.sign > 0 else self.strike - price
+
+    def _vanilla_value(self, market: Market) -> Tensor:
+        value = black(market.forward(self.expiry), self.strike, market.variance(self.expiry), self.sign)
+        return value * market.discount(self.expiry)
+
+
+class _Vanilla(Option):
+    def payoff(self, path: Path) -> Tensor:
+        return self._moneyness(path.final).relu_()
+
+    def closed_form(self, market: Market) -> Tensor:
+        return self._vanilla_value(market)
+
+
+class Call(_Vanilla):
+    """Pays (price - strike)+."""
+
+    sign = 1
+
+
+class Put(_Vanilla):
+    """Pays (strike - price)+."""
+
+    sign = -1
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Digital(Option):
+    payout: float = 1.0
+    batched = ("strike", "expiry", "payout")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("payout", number("payout", self.payout))
+
+    def payoff(self, path: Path) -> Tensor:
+        # Exactly at the strike it pays half, which is the closed form's limit.
+        return self._moneyness(path.final).sign_().add_(1).mul_(self.payout / 2)
+
+    def closed_form(self, market: Market) -> Tensor:
+        chance = exercise_probability(market.forward(self.expiry), self.strike, market.variance(self.expiry), self.sign)
+        return chance * (self.payout * market.discount(self.expiry))
+
+
+class DigitalCall(_Digital):
+    """Pays `payout` if the price ends above the strike."""
+
+    sign = 1
+
+
+class DigitalPut(_Digital):
+    """Pays `payout` if the price ends below the strike."""
+
+    sign = -1
+
+
+class Exchange(Instrument):
+    """On "A|B": the right to receive one A and deliver one B."""
+
+    batched = ("expiry",)
+    legs = 2
+
+    def payoff(self, path: Path) -> Tensor:
+        return (path.final - path.leg(1).final).relu_()
+
+    def closed_form(self, market: Market) -> Tensor:
+        """Margrabe's formula."""
+        other = market.leg(1)
+        variance_rate = (market.vol - other.vol) ** 2 + 2 * (1 - market.correlations[0, 1]) * market.vol * other.vol
+        variance = variance_rate * market.until(self.expiry)
+        return black(market.forward(self.expiry), other.forward(self.expiry), variance, 1) * market.discount(self.expiry)
+
+    def profile(self, time: float) -> Profile:
+        return Profile(driver=(1.0, -1.0), levels=(0.0,))

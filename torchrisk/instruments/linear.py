@@ -1,0 +1,48 @@
+"""Holdings with no expiry. They have no dates, and are never simulated past the horizon."""
+
+import math
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from torchrisk.errors import InputError
+from torchrisk.instruments.base import Instrument
+from torchrisk.instruments.views import Market
+from torchrisk.tensors import exp
+
+
+@dataclass(frozen=True)
+class _Holding(Instrument):
+    expiry: float = field(default=math.inf, init=False, repr=False)
+    batched = ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.symbol, str) or "|" in self.symbol:
+            raise InputError(f"{type(self).__name__} takes one symbol, not {self.symbol!r}")
+
+    def dates(self) -> tuple[float, ...]:
+        return ()
+
+
+class Share(_Holding):
+    """One share, with the dividends it has paid since today and the interest on them."""
+
+    def closed_form(self, market: Market) -> Tensor:
+        # Dividends accrue on the mean of the first and last price, weighted so that the holding
+        # earns exactly the rate when risk-neutral.
+        carried = market.initial_spots[0] * exp((market.rate - market.dividend) * market.time)
+        return market.spot + (market.spot + carried) * ((market.dividend * market.time).expm1() / 2)
+
+
+@dataclass(frozen=True)
+class Cash(_Holding):
+    """One unit of the book's currency, earning the rate. Its symbol is only a label."""
+
+    symbol: str = "cash"
+
+    @property
+    def symbols(self) -> tuple[str, ...]:
+        return ()
+
+    def closed_form(self, market: Market) -> Tensor:
+        return exp(market.rate * market.time)

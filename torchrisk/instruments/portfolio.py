@@ -1,0 +1,92 @@
+"""Positions, and books of them."""
+
+import datetime
+from collections.abc import Iterable, Iterator
+from dataclasses import KW_ONLY, dataclass, field
+
+from torchrisk.errors import InputError, listing, number, suggest
+from torchrisk.instruments.base import Instrument
+from torchrisk.times import as_date
+
+
+@dataclass(frozen=True)
+class Position:
+    """`quantity` contracts, each on `multiplier` units of `instrument`. Short positions are negative."""
+
+    instrument: Instrument
+    quantity: float = 1.0
+    _: KW_ONLY
+    multiplier: float = 1.0
+    id: str | None = None
+    origin: str | None = field(default=None, compare=False, repr=False)
+    """Where the position was read, for messages."""
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.instrument, Instrument):
+            raise InputError(f"a position needs an Instrument, not {self.instrument!r}")
+        object.__setattr__(self, "quantity", number("quantity", self.quantity))
+        object.__setattr__(self, "multiplier", number("multiplier", self.multiplier, positive=True))
+
+    @property
+    def units(self) -> float:
+        return self.quantity * self.multiplier
+
+
+class Portfolio:
+    """A book of positions, held unchanged until the horizon.
+
+    `asof` is the date from which the expiries were counted, if any. `warnings` are passed on to every result.
+
+    >>> from torchrisk.instruments import Call, Share
+    >>> Portfolio([Position(Share("A"), 100), Position(Call("A", strike=105, expiry=0.5), -1, multiplier=100)])
+    Portfolio(2 positions)
+    """
+
+    def __init__(
+        self, positions: Iterable[Position], *, asof: datetime.date | str | None = None, warnings: Iterable[str] = ()
+    ) -> None:
+        self.positions = tuple(positions)
+        self.asof = None if asof is None else as_date("asof", asof)
+        self.warnings = tuple(warnings)
+        if not self.positions:
+            raise InputError("a portfolio needs at least one position")
+        for position in self.positions:
+            if not isinstance(position, Position):
+                raise InputError(f"a portfolio holds Position(instrument, quantity) objects, not {position!r}")
+
+    def __iter__(self) -> Iterator[Position]:
+        return iter(self.positions)
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def __repr__(self) -> str:
+        return f"Portfolio({len(self)} positions)"
+
+    @property
+    def symbols(self) -> tuple[str, ...]:
+        """The symbols that need prices, in order of first use."""
+        return tuple(dict.fromkeys(symbol for position in self for symbol in position.instrument.symbols))
+
+    def describe(self, index: int) -> str:
+        """Position number `index`, as a message should name it."""
+        position = self.positions[index]
+        return position.origin or f"position {position.id or index + 1!r}"
+
+    def require_symbols(self, known: Iterable[str], source: str) -> None:
+        """Refuse the book unless `source`, which has the `known` symbols, covers it."""
+        known = dict.fromkeys(known)
+        missing = [
+            (index, symbol)
+            for index, position in enumerate(self)
+            for symbol in position.instrument.symbols
+            if symbol not in known
+        ]
+        if missing:
+            index, symbol = missing[0]
+            others = list(dict.fromkeys(repr(other) for _, other in missing if other != symbol))
+            raise InputError(
+                f"{self.describe(index)}, column symbol: {symbol!r} is not in {source}. Add it there or correct it. "
+                + suggest(symbol, known)
+                + (f" Also missing: {listing(others)}." if others else "")
+            )

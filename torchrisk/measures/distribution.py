@@ -1,0 +1,83 @@
+"""An empirical, possibly weighted, distribution of losses."""
+
+import copy
+import math
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchrisk.errors import InputError
+
+# 0.9 * 10 must count as 9 losses, however the product rounds.
+_ROUNDING = 1e-12
+
+
+class LossDistribution:
+    """Losses [scenarios] in float64, sorted once, with weights that sum to one or none."""
+
+    def __init__(self, losses: Tensor | ArrayLike, weights: Tensor | ArrayLike | None = None) -> None:
+        values = _vector("losses", losses)
+        self.weights: Tensor | None = None
+        if weights is None:
+            self.losses = _sorted(values)
+            return
+        mass = _vector("weights", weights).to(values.device)
+        if len(mass) != len(values):
+            raise InputError(f"there are {len(values)} losses but {len(mass)} weights")
+        if (mass < 0).any() or mass.sum() == 0:
+            raise InputError("weights must not be negative, and at least one must be positive")
+        self.losses, order = values[mass > 0].sort(stable=True)
+        self.weights = mass[mass > 0][order] / mass.sum()
+
+    def __len__(self) -> int:
+        return len(self.losses)
+
+    def shifted(self, offset: float) -> "LossDistribution":
+        """The distribution of the losses plus `offset`."""
+        result = copy.copy(self)
+        result.losses = self.losses + offset
+        return result
+
+    def mean(self, values: Tensor) -> float:
+        """The weighted mean of `values` [scenarios], which are in the order of `losses`."""
+        return float(values.mean() if self.weights is None else values @ self.weights)
+
+    def standard_error(self, values: Tensor) -> float:
+        """The standard error of `mean(values)` over independent scenarios."""
+        deviations = (values - self.mean(values)) * (1 / len(self) if self.weights is None else self.weights)
+        return math.sqrt(float(deviations.square().sum()) * len(self) / max(len(self) - 1, 1))
+
+    def quantile(self, level: float) -> float:
+        """The least loss with at least `level` of the weight at or below it."""
+        if self.weights is None:
+            index = math.ceil((level - _ROUNDING) * len(self)) - 1
+        else:
+            index = int(torch.searchsorted(self.weights.cumsum(0), level - _ROUNDING))
+        return float(self.losses[min(max(index, 0), len(self) - 1)])
+
+    def count_above(self, threshold: float) -> int:
+        """How many scenarios lose more than `threshold`."""
+        return len(self) - int(torch.searchsorted(self.losses, threshold, right=True))
+
+    def exceedance(self, thresholds: Tensor) -> Tensor:
+        """P(loss > threshold) for each of `thresholds`."""
+        first = torch.searchsorted(self.losses, thresholds, right=True)
+        if self.weights is None:
+            return (len(self) - first).double() / len(self)
+        return torch.cat([self.weights.flip(0).cumsum(0).flip(0), self.weights.new_zeros(1)])[first]
+
+
+def _vector(name: str, values: Tensor | ArrayLike) -> Tensor:
+    vector = values.detach().double() if isinstance(values, Tensor) else torch.tensor(np.array(values, float))
+    if vector.ndim != 1 or len(vector) == 0:
+        raise InputError(f"{name} must have shape [scenarios] and not be empty, not {list(vector.shape)}")
+    if bad := int((~vector.isfinite()).sum()):
+        raise InputError(f"{bad:,} of the {len(vector):,} {name} are NaN or infinite")
+    return vector
+
+
+def _sorted(values: Tensor) -> Tensor:
+    # NumPy's SIMD sort is many times faster than torch's on a CPU.
+    return torch.from_numpy(np.sort(values.numpy())) if values.is_cpu else values.sort().values

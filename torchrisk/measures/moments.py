@@ -1,0 +1,66 @@
+"""Running moments that can be merged in any grouping."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Moments:
+    """For each scenario: a count of samples, their mean and their squared deviations' sum.
+
+    All three are float64 [scenarios].
+    """
+
+    count: Tensor
+    mean: Tensor
+    squares: Tensor
+
+    @classmethod
+    def of(cls, samples: Tensor) -> "Moments":
+        """The moments of `samples` [scenarios, samples].
+
+        A row is summed in its own dtype: torch sums pairwise, so the error stays that of one rounding.
+        """
+        mean = samples.mean(dim=1, keepdim=True)
+        norm = torch.linalg.vector_norm(samples - mean, dim=1).double()
+        return cls(torch.full_like(norm, samples.shape[1]), mean[:, 0].double(), norm * norm)
+
+    @classmethod
+    def empty(cls, scenarios: int, device: torch.device) -> "Moments":
+        """Moments of no samples yet."""
+        return cls(*torch.zeros(3, scenarios, dtype=torch.float64, device=device))
+
+    @classmethod
+    def concatenate(cls, blocks: Sequence["Moments"]) -> "Moments":
+        """The moments of several blocks of scenarios, end to end."""
+        if len(blocks) == 1:
+            return blocks[0]
+        return cls(*(torch.cat(column) for column in zip(*map(_columns, blocks), strict=True)))
+
+    @property
+    def variance(self) -> Tensor:
+        """The unbiased variance of one sample [scenarios]; zero where there are fewer than two."""
+        return self.squares / (self.count - 1).clamp(min=1)
+
+    def merge(self, other: "Moments") -> "Moments":
+        """The moments of both sets of samples of the same scenarios."""
+        count = self.count + other.count
+        gap, share = other.mean - self.mean, other.count / count.clamp(min=1)
+        return Moments(count, self.mean + gap * share, self.squares + other.squares + gap * gap * self.count * share)
+
+    def merge_at(self, rows: Tensor, other: "Moments") -> "Moments":
+        """These moments, with `other` merged into the distinct scenarios `rows`."""
+        merged = Moments(*(column[rows] for column in _columns(self))).merge(other)
+        pairs = zip(_columns(self), _columns(merged), strict=True)
+        return Moments(*(old.index_copy(0, rows, new) for old, new in pairs))
+
+    def shifted(self, offsets: Tensor) -> "Moments":
+        """The moments of the samples plus `offsets` [scenarios]."""
+        return Moments(self.count, self.mean + offsets, self.squares)
+
+
+def _columns(moments: Moments) -> tuple[Tensor, Tensor, Tensor]:
+    return moments.count, moments.mean, moments.squares

@@ -1,0 +1,101 @@
+"""Exact risk-neutral paths of GBM, at just the dates that contracts look at."""
+
+import bisect
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrisk.models.correlation import square_root
+from torchrisk.models.gbm import GBM
+from torchrisk.noise import Noise
+from torchrisk.tensors import LOG2_E, Rows
+
+
+@dataclass(frozen=True)
+class Strand:
+    """Assets that are simulated together, with their correlation, at increasing `dates`."""
+
+    assets: tuple[int, ...]
+    dates: tuple[float, ...]
+
+
+class RiskNeutral:
+    """Simulates independent strands, each on its own dates, as the rows of one tensor.
+
+    A row is one asset of one strand at one date. Rows are ordered by the date's rank within its
+    strand, and longer strands come first. The rows of one rank then continue the first rows of the
+    rank before, so a single addition advances every strand by a step.
+    """
+
+    def __init__(
+        self, model: GBM, start: float, strands: Sequence[Strand], dtype: torch.dtype, device: torch.device
+    ) -> None:
+        self._strands = strands
+        self._first_row: dict[tuple[int, int], int] = {}
+        self._steps: list[tuple[slice, slice]] = []
+        nodes: list[tuple[int, float, float]] = []
+        order = sorted(range(len(strands)), key=lambda strand: -len(strands[strand].dates))
+        rank = previous = 0
+        while order := [strand for strand in order if len(strands[strand].dates) > rank]:
+            first = len(nodes)
+            for strand in order:
+                dates = strands[strand].dates
+                self._first_row[strand, rank] = len(nodes)
+                step = dates[rank] - (dates[rank - 1] if rank else start)
+                nodes += [(asset, dates[rank] - start, step) for asset in strands[strand].assets]
+            if rank:
+                self._steps.append((slice(first, len(nodes)), slice(previous, previous + len(nodes) - first)))
+            rank, previous = rank + 1, first
+
+        assets = [asset for asset, _, _ in nodes]
+        elapsed, steps = torch.tensor([node[1:] for node in nodes], dtype=torch.float64).reshape(-1, 2).T
+        vol = model.vol[assets]
+        growth = (model.rate - model.dividend[assets] - vol**2 / 2) * elapsed
+        self.rows = len(nodes)
+        self._dtype = dtype
+        self._assets = Rows(assets, device)
+        self._growth = growth.exp().view(-1, 1, 1).to(device)
+        self._scale = (vol * steps.sqrt() * LOG2_E).view(-1, 1, 1).to(device, dtype)
+        self._mixes = self._correlated_rows(model, dtype, device)
+
+    def row(self, strand: int, asset: int, date: float) -> int:
+        """Where `sample` puts the price of `asset` at one of the strand's dates."""
+        rank = bisect.bisect_left(self._strands[strand].dates, date)
+        return self._first_row[strand, rank] + self._strands[strand].assets.index(asset)
+
+    def medians(self, spots: Tensor) -> Tensor:
+        """Each row's median price [rows, scenarios, 1], given `spots` [assets, scenarios, 1] at the start."""
+        return (self._assets(spots) * self._growth).to(self._dtype)
+
+    def sample(self, medians: Tensor, samples: int, noise: Noise) -> Tensor:
+        """Prices [rows, scenarios, samples]."""
+        shocks = noise.normals(self.rows, medians.shape[1], samples).to(self._dtype)
+        for rows, roots in self._mixes:
+            independent = shocks.index_select(0, rows).view(*roots.shape[:2], -1)
+            shocks.index_copy_(0, rows, (roots @ independent).view(-1, *shocks.shape[1:]))
+        shocks.mul_(self._scale)
+        for later, earlier in self._steps:
+            shocks[later].add_(shocks[earlier])
+        shocks.exp2_()
+        # Autograd keeps the result of exp2 for the backward pass, so it must not be overwritten.
+        return shocks * medians if shocks.requires_grad else shocks.mul_(medians)
+
+    def _correlated_rows(self, model: GBM, dtype: torch.dtype, device: torch.device) -> list[tuple[Tensor, Tensor]]:
+        """For each size of strand: the rows to mix [dates * size], and roots [dates, size, size]."""
+        by_size: dict[int, tuple[list[int], list[Tensor]]] = {}
+        for index, strand in enumerate(self._strands):
+            size = len(strand.assets)
+            if size == 1:
+                continue
+            matrix = model.correlation[list(strand.assets)][:, list(strand.assets)]
+            if int(matrix.count_nonzero()) > size:
+                rows, roots = by_size.setdefault(size, ([], []))
+                for rank in range(len(strand.dates)):
+                    rows += range(self._first_row[index, rank], self._first_row[index, rank] + size)
+                roots += [square_root(matrix)] * len(strand.dates)
+        return [
+            (torch.tensor(rows, device=device), torch.stack(roots).to(device, dtype))
+            for rows, roots in by_size.values()
+        ]

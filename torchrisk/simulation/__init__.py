@@ -1,0 +1,9 @@
+"""Problems, which turn a model, a book and a horizon into samples, and the engine that runs them."""
+
+from torchrisk.simulation.engine import LocalEngine
+from torchrisk.simulation.gaussian import GaussianProblem
+from torchrisk.simulation.portfolio_problem import PortfolioProblem
+from torchrisk.simulation.problem import Problem, SplitProblem
+from torchrisk.simulation.sampler import Progress, Sampler
+
+__all__ = ["GaussianProblem", "LocalEngine", "PortfolioProblem", "Problem", "Progress", "Sampler", "SplitProblem"]

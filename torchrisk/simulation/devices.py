@@ -1,0 +1,22 @@
+"""The settings `device` and `dtype`."""
+
+import torch
+
+from torchrisk.errors import InputError, one_of
+
+
+def resolve_device(device: str | torch.device) -> torch.device:
+    """ "auto" is CUDA where there is a GPU, and the CPU elsewhere."""
+    if device == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    kind, _, index = str(device).partition(":")
+    if kind not in ("cpu", "cuda", "meta") or not (index.isdecimal() or not index):
+        raise InputError(f"device must be auto, cpu or cuda, not {str(device)!r}")
+    if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
+        raise InputError(f"device={device} was asked for, but torch finds no such GPU. Use device=cpu or device=auto")
+    return torch.device(device)
+
+
+def resolve_dtype(dtype: str | torch.dtype) -> torch.dtype:
+    name = one_of("dtype", str(dtype).removeprefix("torch."), ("float32", "float64"))
+    return torch.float32 if name == "float32" else torch.float64

@@ -1,0 +1,74 @@
+"""Runs blocks of work on this machine's threads."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Protocol, TypeVar
+
+import torch
+
+from torchrisk.errors import whole_number
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+
+class Workers(Protocol):
+    def map(self, function: Callable[[Item], Output], items: Iterable[Item]) -> Iterator[Output]:
+        """`function(item)` for each item, in order, with only a few results held at a time."""
+        ...
+
+
+class LocalEngine:
+    """One block a thread on a CPU, by default on every core. On a GPU, one block after another.
+
+    While it runs, torch's own threads are set to one for the whole process. That is faster on blocks that
+    fit the cache, and it makes every sum the same for any number of `threads`.
+    """
+
+    def __init__(self, threads: int | None = None) -> None:
+        self.threads = _cores() if threads is None else whole_number("engine.threads", threads, most=1024)
+
+    @contextmanager
+    def start(self, device: torch.device) -> Iterator[Workers]:
+        # glibc hands freed memory back to the system until it has seen a larger block freed. Showing it
+        # one spares every later block its page faults.
+        torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
+        threads = self.threads if device.type == "cpu" else 1
+        before = torch.get_num_threads()
+        torch.set_num_threads(1)
+        pool = ThreadPoolExecutor(threads, "torchrisk", _prepare_thread)
+        try:
+            yield _Threads(pool, threads)
+        finally:
+            pool.shutdown(cancel_futures=True)
+            torch.set_num_threads(before)
+
+
+class _Threads:
+    def __init__(self, pool: ThreadPoolExecutor, threads: int) -> None:
+        self._pool = pool
+        self._threads = threads
+
+    def map(self, function: Callable[[Item], Output], items: Iterable[Item]) -> Iterator[Output]:
+        function = torch.no_grad()(function)
+        if self._threads == 1:
+            yield from map(function, items)
+            return
+        running: deque[Future[Output]] = deque()
+        for item in items:
+            running.append(self._pool.submit(function, item))
+            if len(running) > 2 * self._threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+
+def _prepare_thread() -> None:
+    torch.set_num_threads(1)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

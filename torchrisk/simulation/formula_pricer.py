@@ -1,0 +1,61 @@
+"""Values positions by their closed forms."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from torchrisk.instruments import Portfolio
+from torchrisk.instruments.views import Market
+from torchrisk.models import GBM
+from torchrisk.simulation.batches import Batch, StateColumns, batches
+from torchrisk.tensors import Rows
+
+
+class FormulaPricer:
+    """The value at `time` of the positions numbered `members`, always in float64."""
+
+    def __init__(
+        self,
+        model: GBM,
+        portfolio: Portfolio,
+        members: Iterable[int],
+        time: float,
+        states: StateColumns,
+        device: torch.device,
+    ) -> None:
+        groups = batches(portfolio, members, model, time)
+        self._batches = [_FormulaBatch(batch, model, time, states, device) for batch in groups]
+        self.width = max(map(len, groups), default=0)
+
+    def value(self, factors: Tensor) -> Tensor:
+        """The value [scenarios], given `factors` [factors, scenarios]."""
+        total = factors.new_zeros(factors.shape[1])
+        for batch in self._batches:
+            total = total + batch.value(factors)
+        return total
+
+
+class _FormulaBatch:
+    def __init__(self, batch: Batch, model: GBM, time: float, states: StateColumns, device: torch.device) -> None:
+        def by_leg(parameter: Tensor) -> tuple[Tensor, ...]:
+            return tuple(parameter[leg].view(-1, 1, 1).to(device) for leg in batch.assets)
+
+        self._batch = batch
+        self._time = time
+        self._contract = batch.contract(torch.float64, device)
+        self._units = batch.units.to(device)
+        self._spots = [Rows(leg, device) for leg in batch.assets]
+        self._state = batch.state_rows(states, device)
+        self._rate = torch.tensor(model.rate, dtype=torch.float64, device=device)
+        self._parameters = by_leg(model.spot), by_leg(model.vol), by_leg(model.dividend)
+        assets = torch.tensor(batch.assets, dtype=torch.long).view(len(batch.assets), len(batch))
+        self._correlations = model.correlation[assets[:, None], assets[None]][..., None, None].to(device)
+
+    def value(self, factors: Tensor) -> Tensor:
+        columns = factors.unsqueeze(-1)
+        state = None if self._state is None else self._state(columns).unflatten(0, (-1, len(self._batch)))
+        spots = tuple(rows(columns) for rows in self._spots)
+        market = Market(self._time, self._rate, spots, *self._parameters, self._correlations, state)
+        values = self._batch.checked("closed_form", self._contract.closed_form(market), factors.shape[1], 1)
+        return self._units @ values[..., 0].double()

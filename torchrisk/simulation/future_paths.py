@@ -1,0 +1,93 @@
+"""A batch's view of risk-neutral paths."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchrisk.instruments import Instrument
+from torchrisk.models import GBM
+from torchrisk.simulation.batches import Batch, StateColumns
+from torchrisk.tensors import LOG2_E, Rows
+from torchrisk.times import INSTANT
+
+
+class FutureLayout:
+    """Where a batch's prices lie among the simulated rows, given as `rows` [symbols][dates][positions]."""
+
+    def __init__(
+        self,
+        batch: Batch,
+        rows: Sequence[Sequence[Sequence[int]]],
+        model: GBM,
+        time: float,
+        states: StateColumns,
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> None:
+        self.time = time
+        self.positions = len(batch)
+        self.every_date = [Rows([row for date in leg for row in date], device) for leg in rows]
+        self.last_date = [Rows(leg[-1], device) for leg in rows]
+        self.spots = [Rows(leg, device) for leg in batch.assets]
+        self.state = batch.state_rows(states, device)
+        carries_prices = type(batch.instruments[0]).carry is Instrument.carry
+        self.carried_dates = batch.past_dates if carries_prices else 0
+        dates = [[time, *instrument.dates()[batch.past_dates :]] for instrument in batch.instruments]
+        steps = torch.tensor(dates, dtype=torch.float64).diff().T
+        self.bridge_rates = [
+            (-2 * LOG2_E / (model.vol[leg] ** 2 * steps).clamp(min=1e-24))[..., None, None].to(device, dtype)
+            for leg in batch.assets
+        ]
+        """-2 / variance for each step, in base 2 [symbols][dates, positions, 1, 1]."""
+
+
+@dataclass(frozen=True)
+class FuturePath:
+    """A `Path` from the horizon on. Rows are gathered only when a contract asks for them."""
+
+    layout: FutureLayout
+    factors: Tensor
+    """The scenarios [factors, scenarios, 1]."""
+    simulated: Tensor
+    """All simulated prices [rows, scenarios, samples]."""
+    index: int = 0
+
+    @cached_property
+    def prices(self) -> Tensor:
+        future = self.layout.every_date[self.index](self.simulated).unflatten(0, (-1, self.layout.positions))
+        known = self.layout.carried_dates
+        if self.state is None or not known:
+            return future
+        past = self.state[self.index * known : (self.index + 1) * known]
+        return torch.cat([past.expand(-1, *future.shape[1:]), future])
+
+    @cached_property
+    def final(self) -> Tensor:
+        return self.layout.last_date[self.index](self.simulated)
+
+    @cached_property
+    def state(self) -> Tensor | None:
+        if self.layout.state is None:
+            return None
+        return self.layout.state(self.factors).unflatten(0, (-1, self.layout.positions)).to(self.simulated.dtype)
+
+    def leg(self, index: int) -> "FuturePath":
+        return replace(self, index=index)
+
+    def survival(self, barrier: Tensor | float, side: int, since: float, until: float | None) -> Tensor | float:
+        """The Brownian bridge's chance of not touching, given the prices at the window's two ends."""
+        if until is not None and until <= self.layout.time + INSTANT:
+            return 1.0
+        step = int(since > self.layout.time + INSTANT)
+        first = self.prices[0] if step else self.layout.spots[self.index](self.factors).to(self.simulated.dtype)
+        last = self.final if until is None else self.prices[step]
+
+        def distance(price: Tensor) -> Tensor:
+            return (price / barrier if side > 0 else barrier / price).clamp(1, 1e30).log_()
+
+        exponent = distance(first) * self.layout.bridge_rates[self.index][step] * distance(last)
+        # Below -64 the chance of touching is nil, and exp2 is slow on its way to underflow.
+        return 1 - exponent.clamp(min=-64).exp2_()

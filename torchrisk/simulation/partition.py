@@ -1,0 +1,40 @@
+"""Splits the simulated positions of a book into parts that each depend on few factors."""
+
+import math
+from collections.abc import Iterable
+
+from torchrisk.instruments import Portfolio
+from torchrisk.models import GBM
+from torchrisk.proxies.parts import Part
+from torchrisk.simulation.batches import StateColumns
+
+# A payoff's corner is smoothed over the deviation of the price that is left until expiry.
+_DEVIATIONS = (-2.2, -1.0, 0.0, 1.0, 2.2)
+
+_Key = tuple[tuple[int, ...], tuple[float, ...] | None]
+
+
+def partition(
+    model: GBM, portfolio: Portfolio, members: Iterable[int], horizon: float, states: StateColumns
+) -> tuple[list[Part], dict[int, int]]:
+    """The parts, and for each position's number its part's. A position with a state is a part of its own."""
+    scales = (model.spot * model.vol).tolist()
+    hints: dict[_Key, tuple[int, set[float], set[float]]] = {}
+    numbers = {}
+    for member in members:
+        instrument = portfolio.positions[member].instrument
+        profile = instrument.profile(horizon)
+        assets = tuple(map(model.index, instrument.symbols))
+        key = (*assets, *states.get(member, ())), profile.driver
+        numbers[member], bends, kinks = hints.setdefault(key, (len(hints), set(), set()))
+        kinks.update(profile.kinks)
+        left = instrument.expiry - horizon
+        if left < horizon:
+            weights = profile.driver or (1.0,)
+            scale = math.hypot(*(weight * scales[asset] for weight, asset in zip(weights, assets, strict=False)))
+            bends.update(level + step * scale * math.sqrt(left) for level in profile.levels for step in _DEVIATIONS)
+    parts = [
+        Part(factors, driver, tuple(sorted(bends)), tuple(sorted(kinks)))
+        for (factors, driver), (_, bends, kinks) in hints.items()
+    ]
+    return parts, numbers

@@ -1,0 +1,54 @@
+"""Today's value of a book."""
+
+import math
+import statistics
+from typing import NamedTuple
+
+import torch
+
+from torchrisk.errors import SimulationError
+from torchrisk.instruments import Portfolio
+from torchrisk.models import GBM
+from torchrisk.noise import Sobol, Stream
+from torchrisk.noise.streams import CPU
+from torchrisk.simulation.engine import LocalEngine
+from torchrisk.simulation.formula_pricer import FormulaPricer
+from torchrisk.simulation.path_pricer import PathPricer
+from torchrisk.tensors import spans
+
+SCRAMBLES = 32
+_BLOCK = 2**19
+
+
+class Valuation(NamedTuple):
+    value: float
+    error: float
+    """The standard error: zero if every position has a closed form."""
+
+
+def value_today(model: GBM, portfolio: Portfolio, samples: int, engine: LocalEngine) -> Valuation:
+    """Closed forms where they exist, and about `samples` scrambled Sobol paths for the rest, in float64.
+
+    The noise is fixed, so a book has one value whatever the seed or device of a later run.
+    """
+    has_formula = [position.instrument.has_closed_form(model, 0.0) for position in portfolio]
+    spots = model.spot[:, None]
+    formulas = FormulaPricer(model, portfolio, (i for i, known in enumerate(has_formula) if known), 0.0, {}, CPU)
+    valuation = Valuation(float(formulas.value(spots)), 0.0)
+    if simulated := {index: 0 for index, known in enumerate(has_formula) if not known}:
+        pricer = PathPricer(model, portfolio, simulated, 0.0, {}, torch.float64, CPU)
+        points = 2 ** math.ceil(math.log2(samples / SCRAMBLES))
+        block = min(points, 2 ** max(int(math.log2(_BLOCK / pricer.width)), 6))
+
+        def mean(scramble: int) -> float:
+            stream = Stream(0, ("today", scramble), torch.float64)
+            losses = (pricer.losses(spots, block, Sobol(stream, span)) for span in spans(points, block))
+            return -sum(float(loss.sum()) for loss in losses) / points
+
+        with engine.start(CPU) as workers:
+            means = list(workers.map(mean, range(SCRAMBLES)))
+        error = statistics.stdev(means) / math.sqrt(SCRAMBLES) if all(map(math.isfinite, means)) else math.nan
+        valuation = Valuation(valuation.value + sum(means) / SCRAMBLES, error)
+    if not math.isfinite(valuation.value):
+        raise SimulationError("today's value is NaN or infinite. Check the book's payoffs and the model's units")
+    return valuation

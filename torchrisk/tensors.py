@@ -1,0 +1,44 @@
+"""Small tensor helpers that several layers share."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+LOG2_E = math.log2(math.e)
+
+
+def exp(x: Tensor) -> Tensor:
+    """e^x by way of exp2, for which torch has a much faster CPU kernel."""
+    return (x * LOG2_E).exp2_()
+
+
+def root(variance: Tensor) -> Tensor:
+    """A square root that is never zero, so that quotients and gradients stay finite."""
+    return variance.clamp(min=1e-24).sqrt()
+
+
+def spans(count: int, size: int) -> list[range]:
+    """`range(count)`, cut into pieces of at most `size`."""
+    return [range(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+class Rows:
+    """Chosen rows of a tensor: a view when they are evenly spaced or all the same, else a copy."""
+
+    def __init__(self, rows: Sequence[int], device: torch.device) -> None:
+        self._count = len(rows)
+        self._index: slice | Tensor
+        step = rows[1] - rows[0] if len(rows) > 1 else 1
+        if rows and step >= 0 and all(row == rows[0] + step * place for place, row in enumerate(rows)):
+            self._index = slice(rows[0], rows[-1] + 1, step or 1)
+        else:
+            self._index = torch.tensor(rows, dtype=torch.long, device=device)
+
+    def __call__(self, tensor: Tensor) -> Tensor:
+        """The rows [chosen, ...] of `tensor` [rows, ...]."""
+        if isinstance(self._index, Tensor):
+            return tensor.index_select(0, self._index)
+        view = tensor[self._index]
+        return view if len(view) == self._count else view.expand(self._count, *tensor.shape[1:])

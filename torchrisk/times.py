@@ -1,0 +1,42 @@
+"""Time is measured in years from today. These are its spellings and conventions."""
+
+import datetime
+import re
+from typing import Any
+
+from torchrisk.errors import InputError, number
+
+TRADING_DAYS = 252
+CALENDAR_DAYS = 365
+
+INSTANT = 1e-9
+"""Times closer than this, 0.03 seconds, are the same time: 3/10 of a year equals 0.1 * 3."""
+
+
+def years(name: str, value: Any) -> float:
+    """Years from a number, or from trading days written like "10d".
+
+    >>> years("horizon", "63d")
+    0.25
+    """
+    if not isinstance(value, str):
+        return number(name, value, least=0)
+    match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(d?)\s*", value, re.IGNORECASE)
+    if match is None:
+        raise InputError(f"{name} must be years, such as 0.04, or trading days, such as 10d, not {value!r}")
+    return float(match[1]) / (TRADING_DAYS if match[2] else 1)
+
+
+def as_date(name: str, value: Any) -> datetime.date:
+    """A date from a date, a datetime or ISO text."""
+    if isinstance(value, datetime.datetime):
+        return value.date()
+    try:
+        return value if isinstance(value, datetime.date) else datetime.date.fromisoformat(str(value))
+    except ValueError:
+        raise InputError(f"{name} must be a date such as 2024-12-31, not {value!r}") from None
+
+
+def year_fraction(start: datetime.date, end: datetime.date) -> float:
+    """ACT/365."""
+    return (end - start).days / CALENDAR_DAYS

@@ -1,0 +1,1 @@
+"""Fits proxies with Lightning. Only the modules `least_squares` and `trainer` import it, which takes seconds."""

@@ -1,0 +1,54 @@
+"""Least squares from sufficient statistics."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrisk.errors import SimulationError
+from torchrisk.proxies.linear import Term, block_length
+from torchrisk.training.data import Block
+
+# Directions in which the scaled Gram matrix is this small, against its largest, are rounding.
+_RANK_TOLERANCE = 1e-14
+
+
+class Statistics(NamedTuple):
+    gram: Tensor
+    """X'X [..., parts, functions, functions]"""
+    moment: Tensor
+    """X'y [..., parts, functions, 1]"""
+
+
+def accumulate(term: Term, block: Block, into: Statistics) -> None:
+    """Add the block's statistics for one term."""
+    targets, length = block.losses.index_select(0, term.parts).double(), block_length(term)
+    for scenarios, losses in zip(block.scenarios.split(length), targets.split(length, dim=1), strict=True):
+        design = term.design(scenarios)
+        into.gram.baddbmm_(design, design.mT)
+        into.moment.mT.baddbmm_(losses.unsqueeze(1), design.mT)
+
+
+def solve(folds: Statistics, penalty: Tensor) -> tuple[Tensor, Tensor]:
+    """Coefficients [parts, functions] from the statistics of all `folds`, and errors [folds, parts, functions].
+
+    Each error is one fold's pull on the fit, scaled so that it is distributed like the fit's own sampling
+    error. That holds when the noise is uneven, or shared between parts. Collinear functions get the
+    shortest solution.
+    """
+    gram, moment = folds.gram.sum(dim=0) + torch.diag(penalty), folds.moment.sum(dim=0)
+    if not gram.is_meta and not (gram.isfinite().all() and moment.isfinite().all()):
+        raise SimulationError("some scenarios or inner samples are NaN or infinite. Check the payoffs and the model")
+    diagonal = gram.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+    scale = torch.where(diagonal > 0, diagonal.rsqrt(), 0)
+    eigenvalues, vectors = torch.linalg.eigh(scale * gram * scale.mT)
+    inverses = torch.where(eigenvalues > _RANK_TOLERANCE * eigenvalues[..., -1:], 1 / eigenvalues, 0).unsqueeze(-1)
+
+    def divide(right: Tensor) -> Tensor:
+        return scale * (vectors @ (inverses * (vectors.mT @ (scale * right))))
+
+    coefficients = divide(moment)
+    pulls = divide(folds.moment - folds.gram @ coefficients)
+    count = len(pulls)
+    return coefficients[..., 0], (pulls - pulls.mean(dim=0))[..., 0] * (count / math.sqrt(count - 1))
