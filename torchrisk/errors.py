@@ -14,9 +14,7 @@ class SimulationError(RuntimeError):
     """A run produced something that cannot be reported, such as a loss that is NaN."""
 
 
-def number(
-    name: str, value: Any, *, least: float = -math.inf, most: float = math.inf, positive: bool = False
-) -> float:
+def number(name: str, value: Any, *, least: float = -math.inf, most: float = math.inf, positive: bool = False) -> float:
     """`value` as a finite float within the given bounds."""
     try:
         result = math.nan if isinstance(value, bool | str) else float(value)
@@ -77,3 +75,8 @@ def listing(items: Iterable[str], most: int = 8) -> str:
     names = list(items)
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def printable(text: str) -> str:
+    """`text` with its control characters spelled out, so that a terminal or log cannot be misled by them."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)

@@ -120,5 +120,7 @@ def _thin_tails(request: Request, distribution: LossDistribution) -> list[str]:
 def _curve(distribution: LossDistribution) -> Distribution:
     low, high = distribution.quantile(1e-4), distribution.quantile(1 - 2e-5)
     pad = max((high - low) / 100, 1e-9 * max(abs(high), 1))
-    losses = torch.linspace(low - pad, high + pad, _CURVE_POINTS, dtype=torch.float64, device=distribution.losses.device)
+    losses = torch.linspace(
+        low - pad, high + pad, _CURVE_POINTS, dtype=torch.float64, device=distribution.losses.device
+    )
     return Distribution(losses.tolist(), distribution.exceedance(losses).tolist())

@@ -107,7 +107,7 @@ class Instrument:
         """Hints about the value at `time`. They change a proxy's accuracy, never what it aims at."""
         return Profile()
 
-    def batch_key(self) -> Hashable:
+    def batch_key(self) -> tuple[Any, ...]:
         """Equal for contracts that `stack` can join."""
         free = () if self.batched is None else ("symbol", *self.batched)
         terms = [(name, _hashable(value)) for name, value in vars(self).items() if name not in free]
@@ -135,4 +135,4 @@ def _hashable(value: Any) -> Hashable:
         hash(value)
     except TypeError:
         return "object", id(value)
-    return value  # type: ignore[no-any-return]
+    return value

@@ -99,7 +99,9 @@ class Exchange(Instrument):
         other = market.leg(1)
         variance_rate = (market.vol - other.vol) ** 2 + 2 * (1 - market.correlations[0, 1]) * market.vol * other.vol
         variance = variance_rate * market.until(self.expiry)
-        return black(market.forward(self.expiry), other.forward(self.expiry), variance, 1) * market.discount(self.expiry)
+        return black(market.forward(self.expiry), other.forward(self.expiry), variance, 1) * market.discount(
+            self.expiry
+        )
 
     def profile(self, time: float) -> Profile:
         return Profile(driver=(1.0, -1.0), levels=(0.0,))

@@ -1,11 +1,12 @@
 """Positions, and books of them."""
 
 import datetime
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
 from torchrisk.errors import InputError, listing, number, suggest
 from torchrisk.instruments.base import Instrument
+from torchrisk.names import Names
 from torchrisk.times import as_date
 
 
@@ -73,14 +74,14 @@ class Portfolio:
         position = self.positions[index]
         return position.origin or f"position {position.id or index + 1!r}"
 
-    def require_symbols(self, known: Iterable[str], source: str) -> None:
+    def require_symbols(self, known: Sequence[str], source: str) -> None:
         """Refuse the book unless `source`, which has the `known` symbols, covers it."""
-        known = dict.fromkeys(known)
+        names = Names(known)
         missing = [
             (index, symbol)
             for index, position in enumerate(self)
             for symbol in position.instrument.symbols
-            if symbol not in known
+            if names.find(symbol) is None
         ]
         if missing:
             index, symbol = missing[0]

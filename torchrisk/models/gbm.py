@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchrisk.errors import InputError, flag, number, suggest
 from torchrisk.models.correlation import correlation_matrix
+from torchrisk.names import Names
 from torchrisk.times import as_date
 
 PerAsset = float | Sequence[float] | Mapping[str, float] | Tensor | ArrayLike
@@ -50,8 +51,8 @@ class GBM:
         self.symbols = (symbols,) if isinstance(symbols, str) else tuple(map(str, symbols))
         if not self.symbols:
             raise InputError("a model needs at least one symbol")
-        self._index = {symbol: index for index, symbol in enumerate(self.symbols)}
-        if len(self._index) < len(self.symbols):
+        self._names = Names(self.symbols)
+        if len(set(self.symbols)) < len(self.symbols):
             raise InputError(f"symbol {Counter(self.symbols).most_common(1)[0][0]!r} is in the model twice")
         self.rate = number("rate", rate)
         self.spot = self._per_asset("spot", spot, positive=True)
@@ -64,24 +65,21 @@ class GBM:
         self.asof = None if asof is None else as_date("asof", asof)
         self.warnings = (*warnings, *repairs, *self._unit_warnings())
 
-    def __contains__(self, symbol: str) -> bool:
-        return symbol in self._index
-
     def __repr__(self) -> str:
         return f"GBM({len(self.symbols)} assets, rate={self.rate:g})"
 
     def index(self, symbol: str) -> int:
         """The place of `symbol` among the assets."""
-        if symbol not in self._index:
+        if (index := self._names.find(symbol)) is None:
             raise InputError(f"the model has no symbol {symbol!r}. {suggest(symbol, self.symbols)}")
-        return self._index[symbol]
+        return index
 
     def subset(self, symbols: Iterable[str]) -> "GBM":
         """The model of just `symbols`, which keep their order here."""
         kept = sorted({self.index(symbol) for symbol in symbols})
         model = copy.copy(self)
         model.symbols = tuple(self.symbols[asset] for asset in kept)
-        model._index = {symbol: index for index, symbol in enumerate(model.symbols)}
+        model._names = Names(model.symbols)
         for name in ("spot", "vol", "dividend", "drift"):
             setattr(model, name, getattr(self, name)[kept])
         model.correlation = self.correlation[kept][:, kept]

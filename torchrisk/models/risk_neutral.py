@@ -1,6 +1,7 @@
 """Exact risk-neutral paths of GBM, at just the dates that contracts look at."""
 
 import bisect
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,9 @@ from torchrisk.models.correlation import square_root
 from torchrisk.models.gbm import GBM
 from torchrisk.noise import Noise
 from torchrisk.tensors import LOG2_E, Rows
+
+# The transform is a dense matrix, whose cost grows with the square of the dates.
+_MOST_SMOOTHED_DATES = 400
 
 
 @dataclass(frozen=True)
@@ -27,10 +31,20 @@ class RiskNeutral:
     A row is one asset of one strand at one date. Rows are ordered by the date's rank within its
     strand, and longer strands come first. The rows of one rank then continue the first rows of the
     rank before, so a single addition advances every strand by a step.
+
+    With `smooth_first`, a strand's first normals shape its whole path and later ones add detail. The law
+    is the same, and Sobol points, which are best in their first dimensions, gain much from it.
     """
 
     def __init__(
-        self, model: GBM, start: float, strands: Sequence[Strand], dtype: torch.dtype, device: torch.device
+        self,
+        model: GBM,
+        start: float,
+        strands: Sequence[Strand],
+        dtype: torch.dtype,
+        device: torch.device,
+        *,
+        smooth_first: bool = False,
     ) -> None:
         self._strands = strands
         self._first_row: dict[tuple[int, int], int] = {}
@@ -58,7 +72,8 @@ class RiskNeutral:
         self._assets = Rows(assets, device)
         self._growth = growth.exp().view(-1, 1, 1).to(device)
         self._scale = (vol * steps.sqrt() * LOG2_E).view(-1, 1, 1).to(device, dtype)
-        self._mixes = self._correlated_rows(model, dtype, device)
+        mixes = [*(self._smoothed_rows() if smooth_first else ()), *self._correlated_rows(model)]
+        self._mixes = [(torch.tensor(rows, device=device), roots.to(device, dtype)) for rows, roots in mixes]
 
     def row(self, strand: int, asset: int, date: float) -> int:
         """Where `sample` puts the price of `asset` at one of the strand's dates."""
@@ -73,7 +88,7 @@ class RiskNeutral:
         """Prices [rows, scenarios, samples]."""
         shocks = noise.normals(self.rows, medians.shape[1], samples).to(self._dtype)
         for rows, roots in self._mixes:
-            independent = shocks.index_select(0, rows).view(*roots.shape[:2], -1)
+            independent = shocks.index_select(0, rows).view(len(rows) // roots.shape[1], roots.shape[1], -1)
             shocks.index_copy_(0, rows, (roots @ independent).view(-1, *shocks.shape[1:]))
         shocks.mul_(self._scale)
         for later, earlier in self._steps:
@@ -82,7 +97,26 @@ class RiskNeutral:
         # Autograd keeps the result of exp2 for the backward pass, so it must not be overwritten.
         return shocks * medians if shocks.requires_grad else shocks.mul_(medians)
 
-    def _correlated_rows(self, model: GBM, dtype: torch.dtype, device: torch.device) -> list[tuple[Tensor, Tensor]]:
+    def _smoothed_rows(self) -> list[tuple[list[int], Tensor]]:
+        """For each length of strand: the rows to mix [assets * dates], and an orthogonal matrix [1, dates, dates].
+
+        Its columns are the increments of an evenly spaced Brownian motion's principal components.
+        """
+        by_length: dict[int, list[int]] = {}
+        for index, strand in enumerate(self._strands):
+            if 1 < (length := len(strand.dates)) <= _MOST_SMOOTHED_DATES:
+                firsts = [self._first_row[index, rank] for rank in range(length)]
+                by_length.setdefault(length, []).extend(
+                    row + leg for leg in range(len(strand.assets)) for row in firsts
+                )
+        result = []
+        for length, rows in by_length.items():
+            odd = 2 * torch.arange(length, dtype=torch.float64) + 1
+            cosines = torch.cos(odd[:, None] * odd * (math.pi / (4 * length + 2)))
+            result.append((rows, cosines[None] * math.sqrt(4 / (2 * length + 1))))
+        return result
+
+    def _correlated_rows(self, model: GBM) -> list[tuple[list[int], Tensor]]:
         """For each size of strand: the rows to mix [dates * size], and roots [dates, size, size]."""
         by_size: dict[int, tuple[list[int], list[Tensor]]] = {}
         for index, strand in enumerate(self._strands):
@@ -95,7 +129,4 @@ class RiskNeutral:
                 for rank in range(len(strand.dates)):
                     rows += range(self._first_row[index, rank], self._first_row[index, rank] + size)
                 roots += [square_root(matrix)] * len(strand.dates)
-        return [
-            (torch.tensor(rows, device=device), torch.stack(roots).to(device, dtype))
-            for rows, roots in by_size.values()
-        ]
+        return [(rows, torch.stack(roots)) for rows, roots in by_size.values()]

@@ -46,7 +46,9 @@ class GaussianProblem:
         return scenarios[:, 0].double() * (not self.parts)
 
     def simulated_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
-        return self.inner_losses(scenarios, samples, noise) if self.parts else scenarios.new_zeros(len(scenarios), samples)
+        return (
+            self.inner_losses(scenarios, samples, noise) if self.parts else scenarios.new_zeros(len(scenarios), samples)
+        )
 
     def part_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
         return self.simulated_losses(scenarios, samples, noise)[None][: len(self.parts)]

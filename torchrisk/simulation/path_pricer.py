@@ -29,12 +29,14 @@ class PathPricer:
         states: StateColumns,
         dtype: torch.dtype,
         device: torch.device,
+        *,
+        smooth_first: bool = False,
     ) -> None:
         self._dtype = dtype
         self._parts = max(parts.values(), default=-1) + 1
         strands = _strands((portfolio.positions[member].instrument for member in parts), model, time)
         numbers = {strand.assets: number for number, strand in enumerate(strands)}
-        self._paths = RiskNeutral(model, time, strands, dtype, device)
+        self._paths = RiskNeutral(model, time, strands, dtype, device, smooth_first=smooth_first)
         self._batches: list[tuple[Batch, Instrument, FutureLayout, Tensor, Tensor]] = []
         widest = 0
         for batch in batches(portfolio, parts, model, time):

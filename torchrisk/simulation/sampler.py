@@ -35,7 +35,9 @@ _UNKNOWN_WIDTH = 8
 def root_stream(problem: Problem, seed: int) -> Stream:
     """The stream of a whole run, on the problem's device."""
     if not isinstance(problem, Problem):
-        raise InputError(f"a problem needs the methods scenarios and inner_losses, which {type(problem).__name__} lacks")
+        raise InputError(
+            f"a problem needs the methods scenarios and inner_losses, which {type(problem).__name__} lacks"
+        )
     dtype, device = getattr(problem, "dtype", "float32"), getattr(problem, "device", "cpu")
     return Stream(seed, (), resolve_dtype(dtype), resolve_device(device))
 
@@ -120,7 +122,7 @@ class Sampler:
                 losses = self.problem.simulated_losses(
                     scenarios[rows.start : rows.stop], len(columns), Antithetic(noise) if antithetic else noise
                 )
-                moments = Moments.of(torch.lerp(*losses.chunk(2, dim=1), 0.5) if antithetic else losses)
+                moments = Moments.of(losses.unflatten(1, (2, -1)).mean(dim=1) if antithetic else losses)
                 total = moments if total is None else total.merge(moments)
             assert total is not None
             results.append(total)

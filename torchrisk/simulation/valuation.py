@@ -36,7 +36,7 @@ def value_today(model: GBM, portfolio: Portfolio, samples: int, engine: LocalEng
     formulas = FormulaPricer(model, portfolio, (i for i, known in enumerate(has_formula) if known), 0.0, {}, CPU)
     valuation = Valuation(float(formulas.value(spots)), 0.0)
     if simulated := {index: 0 for index, known in enumerate(has_formula) if not known}:
-        pricer = PathPricer(model, portfolio, simulated, 0.0, {}, torch.float64, CPU)
+        pricer = PathPricer(model, portfolio, simulated, 0.0, {}, torch.float64, CPU, smooth_first=True)
         points = 2 ** math.ceil(math.log2(samples / SCRAMBLES))
         block = min(points, 2 ** max(int(math.log2(_BLOCK / pricer.width)), 6))
 

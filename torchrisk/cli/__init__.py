@@ -1,0 +1,1 @@
+"""The command line: one thin file a verb. Only this package imports Hydra."""

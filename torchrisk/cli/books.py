@@ -1,0 +1,117 @@
+"""The model and portfolio of a config: from the user's files, or written out in the config itself."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchrisk.cli.launch import Config
+from torchrisk.cli.targets import instantiate, locate, section
+from torchrisk.errors import InputError, number
+from torchrisk.instruments import Portfolio, Position
+from torchrisk.market import calibrate, read_market, read_positions, read_prices
+from torchrisk.market.calibration import chosen_symbols
+from torchrisk.market.market_table import read_correlation
+from torchrisk.market.terms import all_types, make_position
+from torchrisk.models import GBM
+
+_MODEL_KEYS = ("symbols", "spot", "vol", "drift", "dividend", "window", "shrinkage", "repair_correlation")
+
+
+def model_and_portfolio(config: Config) -> tuple[GBM, Portfolio]:
+    model = section("model", config["model"], _MODEL_KEYS)
+    inline = next((f"model.{key}" for key in ("symbols", "spot", "vol") if model[key] is not None), None)
+    sources = [key for key in ("prices", "market") if config[key] is not None] + [inline] * bool(inline)
+    if len(sources) != 1:
+        fault = f"{sources[0]} and {sources[1]} both describe the market" if sources else "there is no market"
+        raise InputError(f"{fault}. Give one of prices=FILE, market=FILE or experiment=NAME")
+    spelling = {key: config[key] for key in ("decimal", "encoding")}
+    rate = 0.0 if config["rate"] is None else config["rate"]
+    common: Config = {"rate": rate, "repair_correlation": model["repair_correlation"] or False}
+    flows = {"drift": _by_symbol(model["drift"]), "dividend": _by_symbol(model["dividend"]) or 0.0}
+
+    if config["prices"] is not None:
+        prices = read_prices(_path(config["prices"]), dayfirst=config["dayfirst"], **spelling)
+        portfolio = _portfolio(config, config["asof"] or prices.asof)
+        portfolio.require_symbols(prices.symbols, prices.source)
+        named = [name for value in flows.values() if isinstance(value, dict) for name in value]
+        symbols = chosen_symbols(prices, [*portfolio.symbols, *named])
+        fit = {"window": model["window"], "shrinkage": model["shrinkage"], "asof": config["asof"]}
+        correlation, notes = _correlation(config, symbols)
+        result = calibrate(prices, symbols=symbols, correlation=correlation, **fit, **flows, **common)
+    elif config["market"] is not None:
+        if model["drift"] is not None or model["dividend"] is not None:
+            raise InputError("with market=, drift and dividend are columns of that table, not model settings")
+        given = _path(config["correlation"]) if isinstance(config["correlation"], str) else config["correlation"]
+        result, notes = read_market(_path(config["market"]), correlation=given, **common, **spelling), []
+        portfolio = _portfolio(config, config["asof"])
+        portfolio.require_symbols(result.symbols, str(config["market"]))
+    else:
+        symbols = _expand(model["symbols"] or [])
+        correlation, notes = _correlation(config, symbols)
+        levels = {key: _by_symbol(model[key]) for key in ("spot", "vol")}
+        result = GBM(symbols, correlation=0.0 if correlation is None else correlation, **levels, **flows, **common)
+        portfolio = _portfolio(config, config["asof"])
+    result.warnings += tuple(notes)
+    return result, portfolio
+
+
+def _portfolio(config: Config, asof: Any) -> Portfolio:
+    own = section("instruments", config["instruments"])
+    types = all_types({str(name): locate(f"instruments.{name}", path) for name, path in own.items()})
+    rows = section("portfolio", config["portfolio"], ["positions"])["positions"]
+    if config["positions"] is not None and rows:
+        raise InputError("positions= and the config's portfolio both give a book. Add portfolio=table to use the file")
+    if config["positions"] is not None:
+        spelling = {key: config[key] for key in ("decimal", "dayfirst", "encoding")}
+        return read_positions(_path(config["positions"]), asof=asof, instruments=types, **spelling)
+    if not rows or not isinstance(rows, list):
+        raise InputError("there is no book. Give positions=FILE, or a portfolio with a list of positions")
+    positions = []
+    for index, row in enumerate(instantiate("portfolio.positions", rows)):
+        origin = f"portfolio.positions.{index}"
+        if isinstance(row, Position):
+            positions.append(row)
+            continue
+        terms = section(origin, row)
+        each = [{"symbol": symbol} for symbol in _expand(terms["symbol"])] if terms.get("symbol") else [{}]
+        positions += [make_position(terms | symbol, types, origin) for symbol in each]
+    return Portfolio(positions)
+
+
+def _correlation(config: Config, symbols: list[str]) -> tuple[Any, list[str]]:
+    """A number or matrix as it is; a file's matrix; or blocks, from a mapping like {S1..S10: 0.2}."""
+    value = config["correlation"]
+    if isinstance(value, str):
+        return read_correlation(_path(value), symbols, decimal=config["decimal"], encoding=config["encoding"])
+    if not isinstance(value, dict):
+        return value, []
+    matrix = np.zeros((len(symbols), len(symbols)))
+    for group, common in value.items():
+        inside = np.isin(symbols, _expand(group))
+        if inside.sum() < len(_expand(group)):
+            raise InputError(f"correlation: the model lacks some of the symbols {group}")
+        matrix[np.ix_(inside, inside)] = number(f"the correlation of {group}", common)
+    np.fill_diagonal(matrix, 1)
+    return matrix, []
+
+
+def _expand(symbols: Any) -> list[str]:
+    """Symbols from one, a list, or a range like S1..S10."""
+    if isinstance(symbols, list):
+        return [symbol for item in symbols for symbol in _expand(item)]
+    match = re.fullmatch(r"(\D+)(\d{1,6})\.\.\1(\d{1,6})", str(symbols))
+    if match and int(match[2]) <= int(match[3]):
+        return [f"{match[1]}{index}" for index in range(int(match[2]), int(match[3]) + 1)]
+    return [str(symbols)]
+
+
+def _by_symbol(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    return {symbol: entry for group, entry in value.items() for symbol in _expand(group)}
+
+
+def _path(value: Any) -> Path:
+    return Path(str(value)).expanduser()

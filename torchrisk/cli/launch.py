@@ -1,0 +1,124 @@
+"""Runs a verb under Hydra, and words Hydra's errors for users."""
+
+import contextlib
+import os
+import re
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import hydra
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from torchrisk.errors import InputError, one_of, suggest
+
+Config = dict[str, Any]
+
+GROUPS = ("experiment", "model", "portfolio", "estimator", "proxy", "trainer", "engine")
+_PATH_KEYS = ("prices", "positions", "market", "correlation", "out")
+
+
+def launch(verb: str, task: Callable[[Config], None], arguments: Sequence[str]) -> None:
+    """Call `task` with the resolved config of each job. Its `out` is that job's own folder."""
+
+    def job(composed: DictConfig) -> None:
+        config = resolved(verb, composed)
+        if HydraConfig.get().mode != RunMode.MULTIRUN:
+            return task(config)
+        config["out"] = HydraConfig.get().runtime.output_dir
+        try:
+            task(config)
+        except BaseException:
+            _remove_if_unused(Path(config["out"]))
+            raise
+
+    is_sweep = bool({"-m", "--multirun"} & set(arguments))
+    with _as_program([f"torchrisk {verb}", *(_quoted(argument, is_sweep) for argument in arguments)]):
+        try:
+            hydra.main(config_path="pkg://torchrisk.conf", config_name=verb, version_base="1.3")(job)()
+        except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+            raise InputError(_explain(verb, error)) from None
+
+
+def compose(verb: str, overrides: Sequence[str]) -> Config:
+    """The resolved config that the command would get, for tests and benchmarks."""
+    with hydra.initialize_config_module("torchrisk.conf", version_base="1.3"):
+        return resolved(verb, hydra.compose(verb, list(overrides)))
+
+
+def resolved(verb: str, composed: DictConfig) -> Config:
+    """Plain values, with no key that nothing would read."""
+    config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    keys = _keys(verb)
+    for key in config:
+        one_of("key", key, keys)
+    return dict(config)
+
+
+def _keys(name: str) -> list[str]:
+    """The keys in one of the package's configs, and in the shared one."""
+    files = (resources.files("torchrisk.conf") / f"{stem}.yaml" for stem in ("common", name))
+    keys = [key for file in files for key in yaml.safe_load(file.read_text("utf-8"))]
+    return [key for key in dict.fromkeys([*keys, *GROUPS]) if key not in ("defaults", "hydra")]
+
+
+def _quoted(argument: str, is_sweep: bool) -> str:
+    """A path in quotes: Hydra's grammar has no place for brackets, commas or most of the world's letters."""
+    key, _, value = argument.partition("=")
+    is_literal = value in ("", "null") or value[0] in "'\"" or (is_sweep and "," in value)
+    if (
+        key not in _PATH_KEYS
+        or is_literal
+        or (key == "correlation" and re.fullmatch(r"[-+.\deE]+|[\[{].*[\]}]", value))
+    ):
+        return argument
+    return f"{key}={QuotedString(value, Quote.single).with_quotes()}"
+
+
+@contextlib.contextmanager
+def _as_program(arguments: list[str]) -> Iterator[None]:
+    """Hydra reads sys.argv, and lets errors through only when asked by the environment."""
+    before = sys.argv, list(sys.path), os.environ.get("HYDRA_FULL_ERROR")
+    sys.argv, os.environ["HYDRA_FULL_ERROR"] = arguments, "1"
+    # As under `python -m torchrisk`, a user's modules in the current folder can be named in configs.
+    sys.path.append(str(Path.cwd()))
+    try:
+        yield
+    finally:
+        sys.argv, sys.path[:] = before[:2]
+        del os.environ["HYDRA_FULL_ERROR"]
+        if before[2] is not None:
+            os.environ["HYDRA_FULL_ERROR"] = before[2]
+
+
+def _remove_if_unused(folder: Path) -> None:
+    """Hydra makes a sweep's folders before a job has checked its input."""
+    with contextlib.suppress(OSError):
+        folder.rmdir()
+        if [path.name for path in folder.parent.iterdir()] == ["multirun.yaml"]:
+            (folder.parent / "multirun.yaml").unlink()
+            folder.parent.rmdir()
+
+
+def _explain(verb: str, error: Exception) -> str:
+    text = str(error).strip()
+    if match := re.match(r"Could not override '([^']*)'", text):
+        key = match[1]
+        if "." in key:
+            return f"unknown key {key!r}. `--cfg job` in the same command lists the keys that there are"
+        return f"unknown key {key!r}. {suggest(key, _keys(verb)) if key not in GROUPS else ''}"
+    if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
+        group, _, name = error.missing_cfg_file.partition("/")
+        return f"unknown {group} {name!r}. {suggest(name, error.options)}"
+    if isinstance(error, OverrideParseException):
+        return f"cannot read {error.override!r}. Write key=value, and a list as 'key=[1,2]'"
+    lines = text.partition("Config search path")[0].splitlines()
+    return " ".join(line.strip() for line in lines if line.strip() and "object_type=" not in line)

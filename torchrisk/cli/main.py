@@ -1,0 +1,54 @@
+"""`torchrisk VERB key=value ...`: picks the verb, and turns errors into one message and an exit code."""
+
+import importlib
+import io
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from torchrisk import __version__
+from torchrisk.errors import InputError, SimulationError, one_of, printable
+
+VERBS = {"estimate": "today's value, VaR, ES and other measures of a book, with intervals"}
+
+USAGE = """\
+usage: torchrisk VERB [key=value ...]
+
+{verbs}
+
+examples:
+  torchrisk estimate prices=prices.csv positions=book.csv rate=0.04 horizon=10d
+  torchrisk estimate experiment=put estimator=nested budget=1e8
+
+`torchrisk VERB --help` lists a verb's keys."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    usage = USAGE.format(verbs="\n".join(f"  {verb:10}{purpose}" for verb, purpose in VERBS.items()))
+    if not arguments:
+        print(usage, file=sys.stderr)
+        raise SystemExit(2)
+    if arguments[0] in ("-h", "--help", "--version"):
+        print(f"torchrisk {__version__}" if arguments[0] == "--version" else usage)
+        return
+    try:
+        verb = one_of("command", arguments[0], VERBS)
+        from torchrisk.cli.launch import launch
+
+        launch(verb, importlib.import_module(f"torchrisk.cli.{verb}").run, arguments[1:])
+    except InputError as error:
+        _fail(str(error), 2)
+    except (SimulationError, OSError) as error:
+        _fail(str(error), 1)
+    except MemoryError:
+        _fail("out of memory. Use fewer scenarios", 1)
+    except KeyboardInterrupt:
+        _fail("interrupted", 130)
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    print("error: " + "\n  ".join(map(printable, message.split("\n  "))), file=sys.stderr)
+    raise SystemExit(code)

@@ -1,0 +1,2 @@
+_target_: torchrisk.LocalEngine
+threads: null

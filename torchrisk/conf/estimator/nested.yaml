@@ -1,0 +1,4 @@
+_target_: torchrisk.Nested
+scenarios: null
+inner_samples: null
+antithetic: false

@@ -1,0 +1,4 @@
+_target_: torchrisk.Regression
+proxy: ${proxy}
+trainer: ${trainer}
+scenarios: null

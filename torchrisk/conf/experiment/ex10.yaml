@@ -1,0 +1,11 @@
+# @package _global_
+# Broadie, Du and Moallemi's regression paper, section 5.3: discontinuous payoffs.
+defaults:
+  - override /model: ten_assets
+  - override /portfolio: ex10
+
+rate: 0.05
+horizon: 0.04
+pricing: simulate
+measures:
+  excess_loss: [306.8763]

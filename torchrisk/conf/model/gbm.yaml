@@ -1,0 +1,9 @@
+# Correlated geometric Brownian motion, from prices=, from market=, or from the first three keys.
+symbols: null
+spot: null
+vol: null
+drift: null
+dividend: null
+window: 500
+shrinkage: null
+repair_correlation: false

@@ -1,0 +1,2 @@
+# The book is the file named by positions=.
+positions: null

@@ -1,0 +1,2 @@
+_target_: torchrisk.Splines
+knots: null

@@ -1,0 +1,2 @@
+accelerator: cpu
+callbacks: []

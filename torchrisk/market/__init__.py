@@ -1,0 +1,8 @@
+"""Tables as people save them, and calibration."""
+
+from torchrisk.market.calibration import calibrate
+from torchrisk.market.market_table import read_market
+from torchrisk.market.positions import read_positions
+from torchrisk.market.prices import read_prices
+
+__all__ = ["calibrate", "read_market", "read_positions", "read_prices"]

@@ -1,0 +1,77 @@
+"""Results and progress for a terminal."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Column, Table
+
+from torchrisk import simulation
+from torchrisk.errors import printable
+from torchrisk.estimators.result import SAMPLING, Result
+from torchrisk.reports.figures import rounded
+
+
+def console(*, stderr: bool = False) -> Console:
+    """A console that prints text as it is, never as markup, and wraps nothing for a pipe."""
+    result = Console(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
+    if not result.is_terminal:
+        result.width = 200
+    return result
+
+
+def print_result(result: Result) -> None:
+    """The figures on standard output, and the warnings on standard error."""
+    numbers = [Column(name, justify="right", overflow="fold") for name in ("Estimate", "Low", "High")]
+    table = Table("", *numbers, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    if result.value is not None and result.value_low is not None and result.value_high is not None:
+        value, low, high = rounded(result.value, result.value_low, result.value_high)
+        table.add_row("Value today", value, *((low, high) if result.value_low < result.value_high else ()))
+    for item in result.measures:
+        table.add_row(printable(item.label), *rounded(item.estimate, item.low, item.high))
+    has_bias = any(item.covers == SAMPLING for item in result.measures)
+    covered = "sampling error only, not the estimator's bias" if has_bias else "sampling error and bias"
+    cost, out = result.cost, console()
+    out.print(table, soft_wrap=False)
+    out.print(f"\nThe {100 * result.confidence:g}% intervals cover {covered}.")
+    out.print(
+        f"{result.estimator}: {cost.inner_samples:,} inner samples, {cost.scenarios:,} scenarios, {cost.seconds:.2f} s"
+    )
+    print_warnings(result.warnings)
+
+
+def print_warnings(warnings: list[str]) -> None:
+    for warning in warnings:
+        console(stderr=True).print(f"warning: {printable(warning)}", style="yellow")
+
+
+@contextmanager
+def progress_bars(enabled: bool) -> Iterator[simulation.Progress]:
+    """Progress on standard error: bars on a terminal, and a line for each quarter of a stage elsewhere."""
+    out = console(stderr=True)
+    quarters: dict[str, int] = {}
+    tasks: dict[str, TaskID] = {}
+    columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    bars = Progress(*columns, console=out, transient=True, refresh_per_second=4)
+
+    def log(stage: str, done: float) -> None:
+        if enabled and int(4 * done) > quarters.get(stage, 0):
+            quarters[stage] = int(4 * done)
+            out.print(f"{stage} {done:.0%}")
+
+    def draw(stage: str, done: float) -> None:
+        if stage not in tasks:
+            tasks[stage] = bars.add_task(stage, total=1)
+        bars.update(tasks[stage], completed=done)
+
+    if enabled and out.is_terminal:
+        with bars:
+            yield draw
+    else:
+        yield log
+
+
+def print_line(text: str) -> None:
+    console().print(printable(text))
