@@ -42,3 +42,9 @@ class Rows:
             return tensor.index_select(0, self._index)
         view = tensor[self._index]
         return view if len(view) == self._count else view.expand(self._count, *tensor.shape[1:])
+
+    def take(self, tensor: Tensor, *, copy: bool) -> Tensor:
+        """The rows as a tensor to overwrite, which shares memory with `tensor` only if `copy` is false."""
+        rows = self(tensor)
+        is_free = isinstance(self._index, Tensor) or not (copy or rows.requires_grad or rows.stride(0) == 0)
+        return rows if is_free else rows.clone(memory_format=torch.contiguous_format)

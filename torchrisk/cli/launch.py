@@ -18,34 +18,39 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchrisk.errors import InputError, one_of, suggest
+from torchrisk.errors import InputError, SimulationError, one_of, suggest
 
 Config = dict[str, Any]
 
 GROUPS = ("experiment", "model", "portfolio", "estimator", "proxy", "trainer", "engine")
 _PATH_KEYS = ("prices", "positions", "market", "correlation", "out")
+_CONFIG_ERRORS = (HydraException, OmegaConfBaseException, yaml.YAMLError)
+
+
+class _Failure(BaseException):
+    """Carries a job's error past Hydra, which would add a message of its own and go on with a sweep."""
 
 
 def launch(verb: str, task: Callable[[Config], None], arguments: Sequence[str]) -> None:
     """Call `task` with the resolved config of each job. Its `out` is that job's own folder."""
 
     def job(composed: DictConfig) -> None:
-        config = resolved(verb, composed)
-        if HydraConfig.get().mode != RunMode.MULTIRUN:
-            return task(config)
-        config["out"] = HydraConfig.get().runtime.output_dir
+        own_folder = HydraConfig.get().runtime.output_dir if HydraConfig.get().mode == RunMode.MULTIRUN else None
         try:
-            task(config)
-        except BaseException:
-            _remove_if_unused(Path(config["out"]))
-            raise
+            config = resolved(verb, composed)
+            task(config | {"out": own_folder or config["out"]})
+        except (InputError, SimulationError, OSError, MemoryError, OmegaConfBaseException) as error:
+            if own_folder is not None:
+                _remove_if_unused(Path(own_folder))
+            raise _Failure(error) from None
 
     is_sweep = bool({"-m", "--multirun"} & set(arguments))
     with _as_program([f"torchrisk {verb}", *(_quoted(argument, is_sweep) for argument in arguments)]):
         try:
             hydra.main(config_path="pkg://torchrisk.conf", config_name=verb, version_base="1.3")(job)()
-        except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
-            raise InputError(_explain(verb, error)) from None
+        except (_Failure, *_CONFIG_ERRORS) as caught:
+            error = caught.args[0] if isinstance(caught, _Failure) else caught
+            raise (InputError(_explain(verb, error)) if isinstance(error, _CONFIG_ERRORS) else error) from None
 
 
 def compose(verb: str, overrides: Sequence[str]) -> Config:

@@ -63,7 +63,7 @@ class BarrierOption(Option):
 
     def payoff(self, path: Path) -> Tensor:
         untouched = self._survival(path) if path.state is None else self._survival(path) * path.state[0]
-        return self._moneyness(path.final).relu_() * (1 - untouched if self.knock_in else untouched)
+        return self._moneyness(path.take_final()).relu_() * (1 - untouched if self.knock_in else untouched)
 
     def has_closed_form(self, model: GBM, time: float) -> bool:
         """True unless the window is still to open and closes early too, or is partial and the vol tiny."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from torchrisk.errors import number
@@ -28,7 +29,10 @@ class Option(Instrument):
         return Profile(levels=(self.strike,))
 
     def _moneyness(self, price: Tensor) -> Tensor:
-        return price - self.strike if self.sign > 0 else self.strike - price
+        """sign (price - strike), in place: a fresh tensor for every block costs as much as the arithmetic."""
+        if self.sign > 0 or price.requires_grad:
+            return price.sub_(self.strike) if self.sign > 0 else self.strike - price
+        return torch.sub(self.strike, price, out=price)
 
     def _vanilla_value(self, market: Market) -> Tensor:
         value = black(market.forward(self.expiry), self.strike, market.variance(self.expiry), self.sign)
@@ -37,7 +41,7 @@ class Option(Instrument):
 
 class _Vanilla(Option):
     def payoff(self, path: Path) -> Tensor:
-        return self._moneyness(path.final).relu_()
+        return self._moneyness(path.take_final()).relu_()
 
     def closed_form(self, market: Market) -> Tensor:
         return self._vanilla_value(market)
@@ -66,7 +70,7 @@ class _Digital(Option):
 
     def payoff(self, path: Path) -> Tensor:
         # Exactly at the strike it pays half, which is the closed form's limit.
-        return self._moneyness(path.final).sign_().add_(1).mul_(self.payout / 2)
+        return self._moneyness(path.take_final()).sign_().add_(1).mul_(self.payout / 2)
 
     def closed_form(self, market: Market) -> Tensor:
         chance = exercise_probability(market.forward(self.expiry), self.strike, market.variance(self.expiry), self.sign)

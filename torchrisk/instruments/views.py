@@ -29,6 +29,10 @@ class Path(Protocol):
         """The last of `prices` [positions, scenarios, samples]."""
         ...
 
+    def take_final(self) -> Tensor:
+        """`final`, as a tensor to overwrite. It is a copy only if another contract needs it, so ask for it last."""
+        ...
+
     @property
     def state(self) -> Tensor | None:
         """What `carry` kept from before the horizon [states, positions, scenarios, 1], if anything."""

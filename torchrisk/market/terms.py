@@ -13,6 +13,8 @@ Types = Mapping[str, type[Instrument]]
 
 POSITION_TERMS = ("id", "symbol", "type", "quantity", "multiplier")
 
+_signature: Callable[[type], inspect.Signature] = functools.cache(inspect.signature)
+
 
 def all_types(own: Types | None) -> dict[str, type[Instrument]]:
     """The built-in types, and a user's `own`."""
@@ -26,10 +28,9 @@ def type_named(name: Any, types: Types) -> type[Instrument]:
     return types[one_of("type", key(name) if key(str(name)) in types else name, types)]
 
 
-@functools.cache
-def contract_terms(kind: Callable[..., Instrument]) -> dict[str, inspect.Parameter]:
+def contract_terms(kind: type[Instrument]) -> dict[str, inspect.Parameter]:
     """What the class takes besides its symbol."""
-    return {name: term for name, term in inspect.signature(kind).parameters.items() if name != "symbol"}
+    return {name: term for name, term in _signature(kind).parameters.items() if name != "symbol"}
 
 
 def make_position(terms: Mapping[str, Any], types: Types, origin: str) -> Position:

@@ -19,13 +19,13 @@ class Moments:
     squares: Tensor
 
     @classmethod
-    def of(cls, samples: Tensor) -> "Moments":
-        """The moments of `samples` [scenarios, samples].
+    def of(cls, samples: Tensor, *, overwrite: bool = False) -> "Moments":
+        """The moments of `samples` [scenarios, samples], which it may `overwrite` to save memory traffic.
 
         A row is summed in its own dtype: torch sums pairwise, so the error stays that of one rounding.
         """
         mean = samples.mean(dim=1, keepdim=True)
-        norm = torch.linalg.vector_norm(samples - mean, dim=1).double()
+        norm = torch.linalg.vector_norm(samples.sub_(mean) if overwrite else samples - mean, dim=1).double()
         return cls(torch.full_like(norm, samples.shape[1]), mean[:, 0].double(), norm * norm)
 
     @classmethod

@@ -17,7 +17,7 @@ from torchrisk.times import INSTANT
 
 @dataclass(frozen=True)
 class History:
-    """What happened up to the horizon, in float64."""
+    """What happened up to the horizon. The extremes have the noise's dtype, and the rest is float64."""
 
     final: Tensor
     """Prices at the horizon [assets, scenarios]."""
@@ -55,6 +55,8 @@ class RealWorld:
         self._root = self._root_among(model, range(len(model.symbols)))
         self._traced_root = self._root_among(model, self.traced)
         self._watched_root = self._root_among(model, watched)
+        steps = torch.tensor(self.times, dtype=torch.float64).diff()
+        self._spreads = (-0.5 * steps[:, None] * model.vol[list(watched)] ** 2).unsqueeze(-1).to(device)
 
     @property
     def width(self) -> int:
@@ -90,18 +92,17 @@ class RealWorld:
         """
         if not self._watched:
             return returns[1:, :0], returns[1:, :0]
-        returns = returns[:, : self._watched]
-        variance = self._vol.index_select(0, self._traced[: self._watched]) ** 2
-        lows, highs = [], []
-        for step in range(len(self.times) - 1):
-            shocks = _normals(noise, self._watched, returns.shape[2], self._watched_root)
-            uniform = shocks.mul_(-math.sqrt(0.5)).erfc_().mul_(0.5).clamp_(1e-16, 1 - 1e-16)
-            middle = (returns[step] + returns[step + 1]).mul_(0.5)
-            gap = (returns[step] - middle).square_()
-            spread = variance * (self.times[step] - self.times[step + 1]) / 2
-            lows.append(middle - torch.addcmul(gap, spread, uniform.log()).sqrt_())
-            highs.append(middle + torch.addcmul(gap, spread, (1 - uniform).log_()).sqrt_())
-        return torch.stack(lows), torch.stack(highs)
+        shocks = noise.normals((len(self.times) - 1) * self._watched, returns.shape[2]).unflatten(
+            0, (-1, self._watched)
+        )
+        if self._watched_root is not None:
+            shocks = self._watched_root.to(shocks.dtype) @ shocks
+        uniform = shocks.mul_(-math.sqrt(0.5)).erfc_().mul_(0.5).clamp_(1e-7, 1 - 1e-7)
+        returns = returns[:, : self._watched].to(shocks.dtype)
+        middle = (returns[:-1] + returns[1:]).mul_(0.5)
+        gap, spread = (returns[1:] - middle).square_(), self._spreads.to(shocks.dtype)
+        lows = middle - uniform.log().mul_(spread).add_(gap).sqrt_()
+        return lows, (1 - uniform).log_().mul_(spread).add_(gap).sqrt_().add_(middle)
 
     def _root_among(self, model: GBM, assets: Sequence[int]) -> Tensor | None:
         """The square root of the assets' correlation, or None where they are independent."""

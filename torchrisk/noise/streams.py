@@ -13,6 +13,7 @@ from torch import Tensor
 from torchrisk.noise import kernels
 
 CPU = torch.device("cpu")
+_CACHE_LINE = 64
 
 
 class Noise(Protocol):
@@ -73,9 +74,13 @@ class PseudoRandom:
             generator = torch.Generator(CPU if device.type == "meta" else device).manual_seed(self.seed())
             return torch.randn((dimensions, *shape), generator=generator, dtype=dtype, device=device)
         count = dimensions * math.prod(shape)
-        out = torch.empty(count + -count % kernels.CHUNK, dtype=dtype, device=CPU)
-        kernels.fill_normals(out.numpy(), self._stream.address(), self._next_draw())
-        return out.resize_(dimensions, *shape)
+        # NumPy's allocator hands back the last block's memory, still in the cache; torch's aligned one seldom does.
+        buffer = np.empty(
+            count + -count % kernels.CHUNK + _CACHE_LINE, np.float32 if dtype == torch.float32 else np.float64
+        )
+        out = buffer[-buffer.ctypes.data % _CACHE_LINE // buffer.itemsize :]
+        kernels.fill_normals(out, self._stream.address(), self._next_draw())
+        return torch.from_numpy(out[:count].reshape(dimensions, *shape))
 
     def seed(self) -> int:
         low, high, _ = self._stream.child("seed", self._next_draw()).address().tolist()

@@ -53,6 +53,8 @@ class FuturePath:
     """The scenarios [factors, scenarios, 1]."""
     simulated: Tensor
     """All simulated prices [rows, scenarios, samples]."""
+    is_last: bool
+    """Whether no later batch reads `simulated`."""
     index: int = 0
 
     @cached_property
@@ -67,6 +69,9 @@ class FuturePath:
     @cached_property
     def final(self) -> Tensor:
         return self.layout.last_date[self.index](self.simulated)
+
+    def take_final(self) -> Tensor:
+        return self.layout.last_date[self.index].take(self.simulated, copy=not self.is_last)
 
     @cached_property
     def state(self) -> Tensor | None:

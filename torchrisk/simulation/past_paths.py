@@ -50,6 +50,9 @@ class PastPath:
     def final(self) -> Tensor:
         return self.prices[-1]
 
+    def take_final(self) -> Tensor:
+        return self.final.clone()
+
     def leg(self, index: int) -> "PastPath":
         return replace(self, index=index)
 

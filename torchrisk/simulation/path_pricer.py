@@ -57,8 +57,10 @@ class PathPricer:
             flat = payoffs.flatten(1)
             if total is not None:
                 total.addmv_(flat.T, weights)
-            else:
-                total = flat[0] * weights if len(weights) == 1 else weights @ flat
+            elif len(weights) > 1 or len(self._batches) > 1 or samples == 1 or flat.requires_grad:
+                total = weights @ flat
+            else:  # A lone position: nothing else will read its payoffs.
+                total = flat.contiguous().mul_(weights)
         if total is None:
             return factors.new_zeros(factors.shape[1], samples, dtype=self._dtype)
         return total.view(-1, samples)
@@ -75,7 +77,7 @@ class PathPricer:
         columns = factors.unsqueeze(-1)
         simulated = self._paths.sample(self._paths.medians(columns), samples, noise)
         for batch, contract, layout, weights, targets in self._batches:
-            payoffs = contract.payoff(FuturePath(layout, columns, simulated))
+            payoffs = contract.payoff(FuturePath(layout, columns, simulated, batch is self._batches[-1][0]))
             yield batch.checked("payoff", payoffs, factors.shape[1], samples).to(self._dtype), weights, targets
 
 

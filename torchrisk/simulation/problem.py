@@ -43,7 +43,7 @@ class SplitProblem(Problem, Protocol):
         ...
 
     def simulated_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
-        """Samples of the sum of the parts [scenarios, samples]."""
+        """Samples of the sum of the parts [scenarios, samples], which the caller may overwrite."""
         ...
 
     def part_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:

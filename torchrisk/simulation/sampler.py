@@ -24,9 +24,9 @@ Output = TypeVar("Output")
 Progress = Callable[[str, float], None]
 """Told a stage's name and the share of it that is done."""
 
-# Numbers in one tensor of a block: 2 MB of float32 for a CPU's cache, 128 MB for a GPU's memory.
-_CPU_BLOCK, _GPU_BLOCK = 2**19, 2**25
-_BLOCKS_IN_TASK = 16
+# Numbers in one tensor of a block: 4 MB of float32 for a CPU's cache, 128 MB for a GPU's memory.
+_CPU_BLOCK, _GPU_BLOCK = 2**20, 2**25
+_BLOCKS_IN_TASK = 8
 # A block of a wide book outgrows the cache rather than spend its time in Python.
 _LEAST_SAMPLES = 512
 _UNKNOWN_WIDTH = 8
@@ -55,8 +55,8 @@ class Sampler:
         self.block = _CPU_BLOCK if stream.device.type == "cpu" else _GPU_BLOCK
         self.samples_in_block = max(self.block // getattr(problem, "width", guess), _LEAST_SAMPLES)
         # Scenarios take many small operations, so their blocks are longer than the cache would suggest.
-        fitting = 8 * self.block // getattr(problem, "scenario_width", guess)
-        self.scenarios_in_block = min(max(1 << max(fitting.bit_length() - 1, 0), 256), self.block // 8)
+        fitting = 4 * self.block // getattr(problem, "scenario_width", guess)
+        self.scenarios_in_block = min(max(1 << max(fitting.bit_length() - 1, 0), 256), self.block // 16)
 
     def run(self, stage: str | None, work: Callable[[range], Output], blocks: Sequence[range]) -> Iterator[Output]:
         """`work(block)` for each block, in order, reported as progress if the stage has a name."""
@@ -122,7 +122,9 @@ class Sampler:
                 losses = self.problem.simulated_losses(
                     scenarios[rows.start : rows.stop], len(columns), Antithetic(noise) if antithetic else noise
                 )
-                moments = Moments.of(losses.unflatten(1, (2, -1)).mean(dim=1) if antithetic else losses)
+                losses = losses.unflatten(1, (2, -1)).mean(dim=1) if antithetic else losses
+                moments = Moments.of(losses, overwrite=not isinstance(self.problem, BlackBox))
+                del losses  # The next block can then reuse this memory while it is in the cache.
                 total = moments if total is None else total.merge(moments)
             assert total is not None
             results.append(total)

@@ -26,7 +26,7 @@ class SampleStream:
         self._sampler = sampler
         self._count = count
         self._stream = stream
-        self._blocks = FOLDS * math.ceil(count / FOLDS / min(sampler.scenarios_in_block, 2 * sampler.samples_in_block))
+        self._blocks = FOLDS * math.ceil(count / FOLDS / min(sampler.scenarios_in_block, sampler.samples_in_block))
 
     def __len__(self) -> int:
         return self._blocks // FOLDS

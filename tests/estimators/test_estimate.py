@@ -1,0 +1,167 @@
+import dataclasses
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import torchrisk as tr
+from tests.support import CASES, DATA, assert_covers, every_type, experiment, problem_of, sample_contract, two_assets
+from torchrisk.instruments import Cash
+
+ESTIMATORS = [tr.Regression(), tr.Nested()]
+
+
+class NumpyPricer:
+    """A user's own problem, with its own generator: the loss is x + y, of variance 2."""
+
+    def scenarios(self, count, noise):
+        return np.random.default_rng(noise.seed()).normal(size=(count, 2))
+
+    def inner_losses(self, scenarios, samples, noise):
+        errors = np.random.default_rng(noise.seed()).normal(size=(len(scenarios), samples))
+        return scenarios.numpy().sum(axis=1, keepdims=True) + errors
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_the_thread_count_changes_nothing_and_the_seed_does(estimator):
+    problem = every_type(pricing="simulate")
+    one, three, other = (
+        tr.estimate(problem, estimator=estimator, budget=1e5, seed=seed, engine=tr.LocalEngine(threads))
+        for threads, seed in ((1, 1), (3, 1), (3, 2))
+    )
+    assert (one.measures, one.distribution) == (three.measures, three.distribution)
+    assert one["var"].estimate != other["var"].estimate
+    assert 0.99e5 < one.cost.inner_samples <= 1e5
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_a_black_box_runs_with_any_estimator(estimator):
+    measures = [tr.ValueAtRisk(0.95), tr.TrackingError(1), tr.Expectation(lambda loss: loss.abs_(), "size")]
+    result = tr.estimate(NumpyPricer(), measures, estimator=estimator)
+    assert result.value is None
+    truths = stats.norm.ppf(0.95) * 2**0.5, 3, 2 / np.pi**0.5
+    for estimate, truth in zip(result.measures, truths, strict=True):
+        assert_covers(estimate, truth)
+
+
+def test_regression_intervals_cover_about_as_often_as_they_claim():
+    measures, truths = (
+        [tr.ValueAtRisk(0.95), tr.ExpectedShortfall(0.95)],
+        [CASES["put"][k]["0.95"] for k in ("var", "es")],
+    )
+    estimator = tr.Regression(scenarios=2**14)
+    runs = [
+        tr.estimate(experiment("put"), measures, estimator=estimator, budget=2e4, seed=s).measures for s in range(100)
+    ]
+    for estimates, truth in zip(zip(*runs, strict=True), truths, strict=True):
+        assert sum(e.low <= truth <= e.high for e in estimates) >= 88
+        rmse = np.sqrt(np.mean([(e.estimate - truth) ** 2 for e in estimates]))
+        assert np.mean([e.high - e.low for e in estimates]) / 2 < 3 * rmse
+
+
+def test_regression_agrees_with_nested_on_a_book_of_every_type():
+    regression = tr.estimate(every_type(pricing="simulate"), budget=3e5)
+    nested = tr.estimate(every_type(), estimator=tr.Nested(scenarios=40_000, inner_samples=200))
+    for ours, theirs in zip(regression.measures, nested.measures, strict=True):
+        assert_covers(ours, theirs.estimate, slack=theirs.high - theirs.low)
+
+
+def test_the_error_of_todays_value_widens_the_intervals():
+    problem = tr.GaussianProblem(pricing="auto")
+    problem.value_error = 0.1
+    result = tr.estimate(problem, budget=1e5)
+    assert result.value_high == pytest.approx(0.196, abs=1e-3)
+    assert result["var"].high - result["var"].estimate == pytest.approx(0.196, abs=1e-3)
+
+
+def test_a_var_on_an_atom_is_the_atom():
+    var = tr.estimate(experiment("barrier", "pricing=auto"), tr.ValueAtRisk(0.999))["var"]
+    assert var.low <= experiment("barrier").value <= var.high < var.low + 1e-6
+
+
+@pytest.mark.parametrize("holding", [Cash(), sample_contract("asian_call")])
+def test_a_riskless_book_has_a_certain_loss(holding):
+    result = tr.estimate(problem_of(two_assets(vol=0, rate=0.2), holding), budget=1e4)
+    for estimate in result.measures:
+        assert [estimate.low, estimate.high] == pytest.approx([-result.value * np.expm1(0.2 * 0.04)] * 2)
+
+
+@pytest.mark.parametrize(("scenarios", "level"), [(10, 0.9), (50, 0.99)])
+def test_a_thin_tail_gets_a_warning(scenarios, level):
+    result = tr.estimate(tr.GaussianProblem(), tr.ExpectedShortfall(level), estimator=tr.Nested(scenarios=scenarios))
+    assert "tail is thin" in result.warnings[0]
+    assert not tr.estimate(
+        tr.GaussianProblem(), tr.ExpectedShortfall(level), estimator=tr.Nested(inner_samples=9)
+    ).warnings
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_a_nan_is_never_dropped(estimator):
+    class Broken(NumpyPricer):
+        def inner_losses(self, scenarios, samples, noise):
+            return torch.log(scenarios[:, :1] + 2).expand(-1, samples)
+
+    with pytest.raises(tr.SimulationError, match="NaN"):
+        tr.estimate(Broken(), estimator=estimator, budget=1e5)
+
+
+def test_progress_rises_to_one_in_each_stage():
+    stages = {}
+    tr.estimate(experiment("put"), progress=lambda stage, done: stages.setdefault(stage, []).append(done))
+    assert list(stages) == ["Fitting", "Integrating", "Error bars"]
+    assert all(shares == sorted(shares) and shares[-1] == 1 for shares in stages.values())
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"budget": 10}, "at least 1000"),
+        ({"budget": 1500.5}, "whole number"),
+        ({"seed": -1}, "seed"),
+        ({"confidence": 95}, "between 0 and 1"),
+        ({"measures": []}, "one or more"),
+        ({"measures": "var"}, "one or more"),
+        ({"estimator": "nested"}, "Nested"),
+        ({"estimator": tr.Nested(scenarios=100, inner_samples=100), "budget": 5000}, "budget=10000"),
+        ({"estimator": tr.Regression(proxy=tr.Splines(knots=100)), "budget": 1000}, "103 basis functions"),
+        ({"problem": object()}, "scenarios and inner_losses"),
+        ({"problem": type("Flat", (NumpyPricer,), {"scenarios": lambda *_: torch.zeros(2)})()}, "Flat.scenarios"),
+    ],
+)
+def test_an_impossible_request_is_refused(settings, message):
+    with pytest.raises(tr.InputError, match=message):
+        tr.estimate(**{"problem": tr.GaussianProblem(), **settings})
+
+
+def test_a_result_survives_its_file(tmp_path):
+    result = tr.estimate(experiment("put", "pricing=auto"), budget=1e4)
+    result.save(tmp_path / "new" / "result.json")
+    assert tr.Result.load(tmp_path / "new" / "result.json") == result
+    assert [path.name for path in (tmp_path / "new").iterdir()] == ["result.json"]
+
+
+def test_a_stored_result_of_format_1_opens_whole():
+    stored = json.loads((DATA / "result_format_1.json").read_text())
+    assert stored.pop("format") == 1
+    assert dataclasses.asdict(tr.Result.load(DATA / "result_format_1.json")) == stored
+
+
+@pytest.mark.parametrize(
+    ("text", "message"), [('{"format": 1, "val', "not a whole"), ("[]", "not a whole"), ('{"format": 9}', "Upgrade")]
+)
+def test_a_cut_foreign_or_newer_result_is_refused(write, text, message):
+    with pytest.raises(tr.InputError, match=message):
+        tr.Result.load(write(text))
+
+
+def test_the_python_api_needs_no_hydra_and_lightning_only_to_train():
+    code = (
+        "import sys, torchrisk as tr; [getattr(tr, name) for name in tr.__all__]; "
+        "tr.estimate(tr.GaussianProblem(), estimator=tr.Nested()); tr.estimate(tr.GaussianProblem(pricing='auto')); "
+        "print(sorted({'hydra', 'omegaconf', 'lightning'} & set(sys.modules)))"
+    )
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "[]\n"

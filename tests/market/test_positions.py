@@ -1,0 +1,168 @@
+import codecs
+import datetime
+from dataclasses import dataclass
+
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+import torchrisk as tr
+from tests.support import DATA, shared_file
+from torchrisk.instruments import Call, Cash, DownOutPut, Share
+
+CLEAN = "symbol,type,quantity,strike,expiry\nNESTLÉ,share,1500,,\nXYZ,call,-20,1234.5,2024-03-15\n"
+EXPECTED = (tr.Position(Share("NESTLÉ"), 1500), tr.Position(Call("XYZ", strike=1234.5, expiry=73 / 365), -20))
+EUROPEAN = CLEAN.replace(",", ";").replace("1234.5", "1.234,5").replace("1500", "1.500")
+SAME = {
+    "byte-order mark": codecs.BOM_UTF8 + CLEAN.encode(),
+    "utf-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-le"),
+    "decomposed accent": CLEAN.replace("É", "E\u0301"),
+    "windows lines": CLEAN.replace("\n", "\r\n"),
+    "old mac lines": CLEAN.replace("\n", "\r"),
+    "title and gaps": "Positions, as exported\n\n" + CLEAN.replace("\nXYZ", "\n , \nXYZ") + ",,,,\n\n",
+    "capitals and spaces": CLEAN.replace("symbol,type", " Symbol , TYPE").replace("call", " Call "),
+    "decimal comma": EUROPEAN,
+    "separator line": "sep=;\n" + EUROPEAN.replace("1.234", "1\u00a0234"),
+    "accounting": CLEAN.replace("-20", "(20)").replace("1234.5", '"$1,234.50"').replace("1500", '"1,500"'),
+    "other minus signs": CLEAN.replace("-20", "\u221220").replace("1500", "+1.5e3"),
+    "zeros for unused terms": CLEAN.replace("1500,,", "1500,0,n/a"),
+    **{
+        date: CLEAN.replace("2024-03-15", date)
+        for date in ("15/03/2024", "3/15/24", "15.03.2024", "15 Mar 2024", '"March 15, 2024"', "20240315", "45366")
+    },
+    "time of day": CLEAN.replace("2024-03-15", "2024-03-15 00:00:00+09:00"),
+    "years": CLEAN.replace("2024-03-15", "0.2"),
+}
+
+
+@pytest.fixture
+def read(write):
+    return lambda content, **settings: tr.read_positions(write(content, "book.csv"), asof="2024-01-02", **settings)
+
+
+@pytest.mark.parametrize("content", [CLEAN, *SAME.values()], ids=["clean", *SAME])
+def test_a_file_as_people_save_it_reads_like_a_clean_one(read, content):
+    book = read(content)
+    assert book.positions == EXPECTED
+    assert not book.warnings
+
+
+@pytest.mark.parametrize(
+    ("content", "warning"),
+    [
+        (CLEAN.encode("cp1252"), "cp1252"),
+        (CLEAN + "Total,,1480,,\n", "row 4 was taken for a total"),
+        (CLEAN.replace("1500,,", "1500"), "end early"),
+        (CLEAN.replace("1500,,", "1500,99,"), "strike does not apply to the type in row 2"),
+        (CLEAN.replace("\n", ",100\n").replace("expiry,100", "expiry,multipler"), "Did you mean 'multiplier'"),
+    ],
+)
+def test_what_is_guessed_or_left_out_is_said(read, content, warning):
+    book = read(content)
+    assert book.positions == EXPECTED
+    assert len(book.warnings) == 1
+    assert warning in book.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("call", "cal", "row 3, column type: unknown type 'cal'. Did you mean 'call'"),
+        ("1234.5", "", "row 3: type 'call' needs a value for strike"),
+        ("1234.5", "-5", "row 3: strike must be above zero"),
+        ("1234.5", "NaN", "row 3, column strike: 'NaN' is not a number"),
+        ("1234.5", "1e999", "not a number"),
+        ("-20", "--20", "not a number"),
+        ("-20", "", "needs a value for quantity"),
+        ("XYZ", "", "needs a value for symbol"),
+        ("2024-03-15", "2023-12-29", "row 3, column expiry: 2023-12-29 is in the past"),
+        ("2024-03-15", "-0.1", "row 3: expiry -0.1 is in the past"),
+        ("2024-03-15", "2024-02-30", "not a date"),
+        ("2024-03-15", "March 2024", "not a date"),
+        ("2024-03-15", "2025", "2025 years"),
+        ("2024-03-15", "03/04/2024", "dayfirst=true"),
+        ("1234.5", '"1,234"', "decimal=point"),
+        ("1234.5", "1,234.5", "row 3 has 6 cells under 5 columns"),
+        ("NESTLÉ", '"NESTLÉ', "quotation marks"),
+        ("quantity", "amount", "needs a column 'quantity'"),
+        ("strike", "Type", "2 columns named 'type'"),
+        (CLEAN, "", "is empty"),
+        (CLEAN, "symbol,type,quantity\n", "no rows"),
+        (CLEAN, "PK\x03\x04", "Save it as CSV"),
+    ],
+)
+def test_a_fault_is_refused_by_file_row_and_column(read, old, new, message):
+    with pytest.raises(tr.InputError, match=r"book\.csv") as caught:
+        read(CLEAN.replace(old, new))
+    assert message in str(caught.value)
+
+
+def test_settings_decide_what_is_ambiguous(read):
+    content = CLEAN.replace("1234.5", '"1,234"').replace("2024-03-15", "03/04/2024").replace("NESTLÉ", "СБЕР")
+    share, call = (
+        p.instrument for p in read(content.encode("cp1251"), decimal="comma", dayfirst=True, encoding="cp1251")
+    )
+    assert (share.symbol, call.strike, call.expiry) == ("СБЕР", 1.234, 92 / 365)
+    _, call = (p.instrument for p in read(content, decimal="point", dayfirst=False))
+    assert (call.strike, call.expiry) == (1234, 62 / 365)
+
+
+def test_all_faulty_rows_are_listed_at_once(read):
+    with pytest.raises(tr.InputError, match=r"(?s)2 rows cannot be priced.*row 2.*row 3"):
+        read(CLEAN.replace("share", "bond").replace("-20", "x"))
+
+
+def test_a_ticker_named_total_is_a_position(read):
+    assert read(CLEAN + "TOTAL,share,5,,\n").symbols[-1] == "TOTAL"
+
+
+def test_windows_multipliers_and_cash(read):
+    header = "id,symbol,type,quantity,strike,barrier,expiry,watch_from,multiplier\n"
+    option, cash = read(header + "=1+1,A,Down-Out Put,2,100,90,0.5,2024-03-15,100\n,,cash,7,,,,,\n")
+    assert option == tr.Position(
+        DownOutPut("A", strike=100, barrier=90, expiry=0.5, watch_from=0.2), 2, multiplier=100, id="=1+1"
+    )
+    assert cash == tr.Position(Cash(), 7)
+
+
+def test_own_types_read_their_arguments_from_columns(read):
+    @dataclass(frozen=True)
+    class Power(tr.Instrument):
+        power: int
+        style: str = "plain"
+
+    book = read("symbol,type,quantity,expiry,power,style\nA,power,1,21d,2,capped\n", instruments={"power": Power})
+    assert book.positions[0].instrument == Power("A", 2, "capped", expiry=1 / 12)
+
+
+def test_dates_count_from_today_by_default(write):
+    expiry = datetime.date.today() + datetime.timedelta(73)
+    book = tr.read_positions(write(CLEAN.replace("2024-03-15", str(expiry))))
+    assert book.positions[1].instrument.expiry == (expiry - book.asof).days / 365 == pytest.approx(0.2, abs=0.003)
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.integers(-(10**12), 10**12), st.sampled_from([",.", ".,", " ,", "'."]))
+def test_any_amount_reads_back_in_any_convention(read, cents, marks):
+    text = f"{cents / 100:,.2f}".translate(str.maketrans(",.", marks))
+    assert read(f"symbol;type;quantity\nA;share;{text}\n").positions[0].quantity == cents / 100
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=300)
+@given(st.integers(0, len(CLEAN)), st.text(',;"\n\0|.-(%e9 ', max_size=4))
+def test_a_damaged_file_is_read_whole_or_refused(read, place, damage):
+    try:
+        assert len(read(CLEAN[:place] + damage + CLEAN[place:])) == 2
+    except tr.InputError as error:
+        assert "book.csv" in str(error)  # noqa: PT017
+
+
+def test_the_large_book_is_read_whole():
+    book = tr.read_positions(DATA / "book.csv", asof="2022-12-28")
+    assert (len(book), len(book.symbols), book.warnings) == (73, 20, ())
+
+
+def test_a_brokers_export_is_refused_with_what_it_lacks():
+    with pytest.raises(tr.InputError, match="needs a column 'type'"):
+        tr.read_positions(shared_file("broker_positions.csv"))

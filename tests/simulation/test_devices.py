@@ -1,0 +1,61 @@
+"""Meta tensors hold no numbers, so they expose any host sync; `OneDevice` exposes any stray CPU tensor."""
+
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+import torchrisk as tr
+from tests.support import assert_covers, every_type
+from torchrisk.noise import Sobol, Stream
+from torchrisk.simulation import Sampler
+from torchrisk.simulation.sampler import root_stream
+from torchrisk.training.data import SampleStream
+from torchrisk.training.normal_equations import Statistics, accumulate, solve
+
+
+class OneDevice(TorchFunctionMode):
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor) and leaf.ndim]
+        assert len({tensor.device for tensor in tensors}) <= 1, f"{func} mixes devices"
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("pricing", ["auto", "simulate"])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_blocks_stay_on_the_device_and_never_sync(pricing, dtype):
+    problem, twin = (every_type(pricing=pricing, dtype=dtype, device=device) for device in ("meta", "cpu"))
+    stream = root_stream(problem, 1)
+    proxy = tr.Splines().build(twin.parts, twin.scenarios(500, Stream(1).noise()), 10**5).to("meta")
+    with OneDevice(), tr.LocalEngine().start(stream.device) as workers:
+        sampler = Sampler(problem, stream, workers)
+        outputs = [sampler.nested_moments(100, 10, stream, antithetic=True).variance]
+        outputs.append(proxy(problem.scenarios(64, Sobol(stream, range(64)))))
+        block = SampleStream(sampler, 1600, stream)._block(0)
+        for term in proxy.terms:
+            shape, zeros = (2, *term.coefficients.shape), term.coefficients.new_zeros
+            folds = Statistics(zeros(*shape, shape[-1]), zeros(*shape, 1))
+            accumulate(term, block, Statistics(folds.gram[0], folds.moment[0]))
+            outputs += solve(folds, term.penalty)
+    assert {(output.device.type, output.dtype) for output in outputs} == {("meta", torch.float64)}
+    assert block.losses.dtype == getattr(torch, dtype)
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("estimator", [tr.Regression(), tr.Nested(inner_samples=100)])
+@pytest.mark.parametrize("pricing", ["auto", "simulate"])
+def test_cuda_agrees_with_the_cpu_and_with_itself(estimator, pricing):
+    cpu, gpu, again = (
+        tr.estimate(every_type(pricing=pricing, device=device), estimator=estimator)
+        for device in ("cpu", "cuda", "cuda")
+    )
+    assert_covers(gpu["es"], cpu["es"].estimate, widths=3)
+    assert again["es"].estimate == pytest.approx(gpu["es"].estimate, rel=1e-5)
+
+
+@pytest.mark.cuda
+def test_cuda_noise_is_normal_and_addressable():
+    stream = Stream(1, device=torch.device("cuda"))
+    z = stream.noise().normals(2, 10**6)
+    assert torch.equal(z, stream.noise().normals(2, 10**6))
+    torch.testing.assert_close(z.cov().cpu(), torch.eye(2), atol=0.006, rtol=0)

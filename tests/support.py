@@ -1,0 +1,67 @@
+"""Problems and checks that several test files share."""
+
+import functools
+import json
+from pathlib import Path
+
+import pytest
+
+import torchrisk as tr
+from torchrisk.cli import build
+from torchrisk.cli.launch import compose
+from torchrisk.instruments import TYPES
+from torchrisk.market.terms import contract_terms
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+CASES = json.loads((DATA / "cases.json").read_text())
+BARRIERS = [name for name in TYPES if name.startswith(("down", "up"))]
+
+
+def shared_file(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"{name} is outside data that the project does not commit, and ../shared/data is absent")
+    return path
+
+
+@functools.cache
+def experiment(name, *overrides):
+    return build.problem(compose("estimate", [f"experiment={name}", "device=cpu", *overrides]), tr.LocalEngine())
+
+
+def problem_of(model, *holdings, horizon=0.04, **settings):
+    """A problem from instruments, or from (instrument, quantity) pairs."""
+    positions = [tr.Position(*item) if isinstance(item, tuple) else tr.Position(item) for item in holdings]
+    return tr.PortfolioProblem(model, tr.Portfolio(positions), horizon, **{"device": "cpu", **settings})
+
+
+def price(instrument, model):
+    return problem_of(model, instrument, horizon=1e-4, dtype="float64").value
+
+
+def two_assets(**changes):
+    settings = {"spot": [100, 90], "vol": [0.3, 0.2], "rate": 0.05, "dividend": [0.02, 0.04], "correlation": 0.5}
+    return tr.GBM(["A", "B"], **{**settings, **changes})
+
+
+def sample_contract(name, expiry=0.5, symbol="A", **changes):
+    """A contract of the named type, near the money for `two_assets`."""
+    terms = {"expiry": expiry, "strike": 101, "barrier": 90 if "down" in name else 118, "fixings": 6, "payout": 10}
+    terms = {key: value for key, value in terms.items() if key in contract_terms(TYPES[name])}
+    return TYPES[name]("A|B" if name == "exchange" else symbol, **{**terms, **changes})
+
+
+def every_type(**settings):
+    """One position of each type, with some that carry a state and some that are settled before the horizon."""
+    holdings = [(sample_contract(name), (-1) ** index * (index + 1)) for index, name in enumerate(TYPES)]
+    holdings += [sample_contract(name, expiry=0.05) for name in ("put", "asian_call", "up_out_call", "exchange")]
+    holdings += [sample_contract("down_out_call", watch_from=0.2), sample_contract("up_in_put", watch_until=0.3)]
+    return problem_of(two_assets(), *holdings, horizon=0.1, **{"valuation_samples": 2**14, **settings})
+
+
+def assert_covers(estimate, truth, widths=2.0, slack=0.0):
+    """`truth` is within `widths` times the 95% interval's margins, about four standard errors."""
+    low = estimate.estimate - widths * (estimate.estimate - estimate.low) - slack
+    high = estimate.estimate + widths * (estimate.high - estimate.estimate) + slack
+    assert low <= truth <= high, f"{estimate} misses {truth}"
