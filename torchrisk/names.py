@@ -1,6 +1,12 @@
 """Finds symbols as people write them."""
 
+import re
 from collections.abc import Iterable
+
+
+def natural_order(name: str) -> tuple[str, str]:
+    """A key that sorts S2 before S10, whatever the letter case."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name.casefold()), name
 
 
 class Names:

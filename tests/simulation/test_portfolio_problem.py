@@ -166,6 +166,12 @@ def test_bad_settings_are_refused(settings, message):
         problem_of(two_assets(), Share("A"), **settings)
 
 
+def test_the_order_of_the_models_symbols_changes_nothing():
+    flipped = tr.GBM(["B", "A"], spot=[90, 100], vol=[0.2, 0.3], rate=0.05, dividend=[0.04, 0.02], correlation=0.5)
+    first, second = (draw(problem_of(model, Share("B"), Share("A")), 9) for model in (two_assets(), flipped))
+    assert torch.equal(first, second)
+
+
 def test_an_unknown_symbol_is_refused():
     with pytest.raises(tr.InputError, match=r"position 2.*'Z' is not in the model"):
         problem_of(two_assets(), Share("A"), Share("Z"))

@@ -111,6 +111,8 @@ def _remove_if_unused(folder: Path) -> None:
         if [path.name for path in folder.parent.iterdir()] == ["multirun.yaml"]:
             (folder.parent / "multirun.yaml").unlink()
             folder.parent.rmdir()
+            if folder.parent.parent.name == "runs":
+                folder.parent.parent.rmdir()
 
 
 def _explain(verb: str, error: Exception) -> str:

@@ -1,6 +1,7 @@
 """The market table, and the correlation matrix that may come with it."""
 
 import os
+import re
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -15,6 +16,7 @@ from torchrisk.models import GBM
 from torchrisk.names import Names
 
 _BOUNDS: dict[str, dict[str, Any]] = {"spot": {"positive": True}, "vol": {"least": 0}, "drift": {}, "dividend": {}}
+_ENTRY = re.compile(r"-?[01]?([.,]\d*)?")
 
 
 def read_market(
@@ -105,4 +107,5 @@ def _find_labels(rows: Sequence[Row]) -> int | None:
 def _label_column(header: Sequence[str], row: Row) -> int | None:
     """The place of the cell in `row` that repeats the name of another column."""
     names = Names(header)
-    return next((at for at, cell in enumerate(row.cells) if cell and names.find(cell) not in (None, at)), None)
+    labels = ((at, cell) for at, cell in enumerate(row.cells) if not _ENTRY.fullmatch(cell))
+    return next((at for at, cell in labels if names.find(cell) not in (None, at)), None)

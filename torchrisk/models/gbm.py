@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchrisk.errors import InputError, flag, number, suggest
 from torchrisk.models.correlation import correlation_matrix
-from torchrisk.names import Names
+from torchrisk.names import Names, natural_order
 from torchrisk.times import as_date
 
 PerAsset = float | Sequence[float] | Mapping[str, float] | Tensor | ArrayLike
@@ -75,8 +75,8 @@ class GBM:
         return index
 
     def subset(self, symbols: Iterable[str]) -> "GBM":
-        """The model of just `symbols`, which keep their order here."""
-        kept = sorted({self.index(symbol) for symbol in symbols})
+        """The model of just `symbols`, sorted, so that no result depends on the order of a file's columns."""
+        kept = sorted(set(map(self.index, symbols)), key=lambda asset: natural_order(self.symbols[asset]))
         model = copy.copy(self)
         model.symbols = tuple(self.symbols[asset] for asset in kept)
         model._names = Names(model.symbols)

@@ -1,5 +1,6 @@
 """Runs blocks of work on this machine's threads."""
 
+import functools
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -8,6 +9,7 @@ from contextlib import contextmanager
 from typing import Protocol, TypeVar
 
 import torch
+from threadpoolctl import ThreadpoolController
 
 from torchrisk.errors import whole_number
 
@@ -24,7 +26,7 @@ class Workers(Protocol):
 class LocalEngine:
     """One block a thread on a CPU, by default on every core. On a GPU, one block after another.
 
-    While it runs, torch's own threads are set to one for the whole process. That is faster on blocks that
+    While it runs, torch's and NumPy's own threads are set to one for the whole process. That is faster on blocks that
     fit the cache, and it makes every sum the same for any number of `threads`.
     """
 
@@ -41,7 +43,8 @@ class LocalEngine:
         torch.set_num_threads(1)
         pool = ThreadPoolExecutor(threads, "torchrisk", _prepare_thread)
         try:
-            yield _Threads(pool, threads)
+            with _native_pools().limit(limits=1, user_api="blas"):
+                yield _Threads(pool, threads)
         finally:
             pool.shutdown(cancel_futures=True)
             torch.set_num_threads(before)
@@ -64,6 +67,11 @@ class _Threads:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+
+
+@functools.cache
+def _native_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def _prepare_thread() -> None:

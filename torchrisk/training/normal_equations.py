@@ -26,8 +26,16 @@ def accumulate(term: Term, block: Block, into: Statistics) -> None:
     targets, length = block.losses.index_select(0, term.parts).double(), block_length(term)
     for scenarios, losses in zip(block.scenarios.split(length), targets.split(length, dim=1), strict=True):
         design = term.design(scenarios)
-        into.gram.baddbmm_(design, design.mT)
+        into.gram.add_(_gram(design))
         into.moment.mT.baddbmm_(losses.unsqueeze(1), design.mT)
+
+
+def _gram(design: Tensor) -> Tensor:
+    if not design.is_cpu:
+        return design @ design.mT
+    # NumPy sees that the product is symmetric and computes half of it, which torch cannot be told.
+    array = design.numpy()
+    return torch.from_numpy(array @ array.swapaxes(1, 2))
 
 
 def solve(folds: Statistics, penalty: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,39 @@
+"""What the benchmarks share: the experiments, their true values, and a way to print."""
+
+import json
+import os
+import platform
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+import torchrisk as tr
+from torchrisk.cli import build
+from torchrisk.cli.launch import compose
+
+CASES = json.loads((Path(__file__).parent.parent / "tests" / "data" / "cases.json").read_text())
+
+
+def experiment(name: str, *overrides: str) -> Any:
+    return build.problem(compose("estimate", [f"experiment={name}", "device=cpu", *overrides]), tr.LocalEngine())
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    match = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return f"{match[1] if match else platform.processor()}, {os.cpu_count()} cores, torch {torch.__version__}"
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """A Markdown table, each row as soon as it is known."""
+    print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def short(value: float) -> str:
+    """1.2e-05 as 1.2e-5."""
+    return re.sub(r"e\+?(-?)0*(?=\d)", r"e\1", f"{value:.1e}")
