@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from torchrisk.errors import InputError, SimulationError
 
 if TYPE_CHECKING:
-    from torchrisk.estimators import Nested, Regression, Result, estimate
+    from torchrisk.estimators import Adaptive, Dynamic, Jackknife, Nested, Regression, Result, Sequential, estimate
     from torchrisk.instruments import Instrument, Portfolio, Position
     from torchrisk.market import calibrate, read_market, read_positions, read_prices
     from torchrisk.measures import (
@@ -25,18 +25,22 @@ if TYPE_CHECKING:
     from torchrisk.noise import Noise
     from torchrisk.proxies import Polynomials, Splines
     from torchrisk.reports import plot_losses
-    from torchrisk.simulation import GaussianProblem, LocalEngine, PortfolioProblem, Problem
+    from torchrisk.simulation import GaussianProblem, GordyJunejaProblem, LocalEngine, PortfolioProblem, Problem
 
 __version__ = "0.1.0"
 
 __all__ = [
     "GBM",
+    "Adaptive",
+    "Dynamic",
     "ExcessLoss",
     "Expectation",
     "ExpectedShortfall",
     "GaussianProblem",
+    "GordyJunejaProblem",
     "InputError",
     "Instrument",
+    "Jackknife",
     "LocalEngine",
     "LossProbability",
     "MeanLoss",
@@ -49,6 +53,7 @@ __all__ = [
     "Problem",
     "Regression",
     "Result",
+    "Sequential",
     "SimulationError",
     "Splines",
     "TrackingError",

@@ -60,12 +60,15 @@ def problem(config: Config, engine: LocalEngine) -> Problem:
     """The `problem` section's own, or else that of the model and portfolio. Records `asof` in the config."""
     resolve_device(config["device"])
     if config["problem"] is not None:
+        section("problem", config["problem"])
         for key in _BOOK_KEYS:
-            if config[key] and key not in config["problem"]:
+            if config[key] and config["problem"].get(key) != config[key]:
                 raise InputError(f"{key} does not apply: this experiment brings its own problem. Remove one of them")
         own: Problem = component(config, "problem")
         return own
-    settings = {key: config[key] for key in ("pricing", "discount", "device", "dtype", "valuation_samples")}
+    settings = {
+        key: config[key] for key in ("pricing", "repricing", "discount", "device", "dtype", "valuation_samples")
+    }
     model, portfolio = model_and_portfolio(config)
     result = PortfolioProblem(model, portfolio, config["horizon"], engine=engine, **settings)
     if config["rate"] is None:

@@ -8,6 +8,7 @@ horizon: 10d
 asof: null
 discount: false
 pricing: auto
+repricing: by_underlying
 
 measures:
   var: [0.99]
@@ -17,6 +18,7 @@ measures:
   tracking_error: []
   mean_loss: false
   custom: {}
+budget: null
 confidence: 0.95
 seed: 0
 

@@ -11,8 +11,6 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-budget: null
-
 hydra:
   help:
     header: |

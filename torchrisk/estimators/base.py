@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
-from torchrisk.errors import SimulationError
+from torchrisk.errors import InputError, SimulationError, listing
 from torchrisk.estimators.result import SAMPLING
 from torchrisk.measures import LossDistribution, Measure
 from torchrisk.simulation import Sampler
@@ -25,6 +25,10 @@ class Interval(NamedTuple):
         """With the margins of an independent error added, in quadrature."""
         low = self.estimate - math.hypot(self.estimate - self.low, below)
         return Interval(self.estimate, low, self.estimate + math.hypot(self.high - self.estimate, above))
+
+    def reaching_over(self, bias: float) -> "Interval":
+        """Extended to hold the interval with the bias taken out as well."""
+        return Interval(self.estimate, self.low - max(bias, 0), self.high - min(bias, 0))
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,9 @@ class Outcome:
     covers: str = SAMPLING
     details: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    biases: list[float] | None = None
+    note: str | None = None
+    """Where the distribution is not to be trusted."""
 
 
 class Estimator(ABC):
@@ -59,6 +66,9 @@ class Estimator(ABC):
     def check(self, request: Request) -> None:  # noqa: B027
         """Refuse an impossible request, before any work."""
 
+    def check_problem(self, sampler: Sampler, request: Request) -> None:  # noqa: B027
+        """Refuse a problem that lacks something, as `run` would before its first inner sample."""
+
     def prepare(self) -> None:  # noqa: B027
         """Import what `run` needs, before the clock starts."""
 
@@ -71,12 +81,28 @@ class Estimator(ABC):
         """Estimate the measures, with at most the budget's inner samples."""
 
 
-def finite_distribution(losses: Tensor) -> LossDistribution:
-    """The distribution of simulated `losses` [scenarios], none of which may be lost."""
-    if bad := int((~losses.isfinite()).sum()):
+def require_measures(name: str, request: Request, kinds: tuple[type[Measure], ...], reason: str) -> None:
+    """Refuse every measure that is not of one of the `kinds` that the estimator `name` serves."""
+    if refused := list(dict.fromkeys(measure.name for measure in request.measures if not isinstance(measure, kinds))):
+        example = " (such as 'measures.es=[]')" * ("es" in refused)
+        served = listing(str(kind.name) for kind in kinds)
+        raise InputError(
+            f"{name} cannot estimate {listing(refused)}: {reason}. It serves {served}. "
+            f"Leave the others out{example}, or use estimator=nested, jackknife or regression"
+        )
+
+
+def require_finite(losses: Tensor) -> None:
+    """None of the simulated `losses` [scenarios] may be lost."""
+    if not losses.sum().isfinite():
+        bad = int((~losses.isfinite()).sum())
         raise SimulationError(
             f"the loss is NaN or infinite in {bad:,} of {len(losses):,} scenarios. Check the payoffs and the model"
         )
+
+
+def finite_distribution(losses: Tensor) -> LossDistribution:
+    require_finite(losses)
     return LossDistribution(losses)
 
 

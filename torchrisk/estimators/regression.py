@@ -46,6 +46,9 @@ class Regression(Estimator):
         if request.budget < _LEAST_BUDGET:
             raise InputError(f"regression needs a budget of at least {_LEAST_BUDGET}, not {request.budget}")
 
+    def check_problem(self, sampler: Sampler, request: Request) -> None:
+        self._unfitted(sampler, request.budget)
+
     def prepare(self) -> None:
         importlib.import_module("torchrisk.training.least_squares")
 
@@ -77,6 +80,13 @@ class Regression(Estimator):
         """The fitted proxy, and draws of each term's coefficient error."""
         from torchrisk.training import least_squares, trainer
 
+        proxy = self._unfitted(sampler, samples)
+        module = least_squares.LeastSquares(proxy, sampler.workers, lambda done: sampler.progress("Fitting", done))
+        device = sampler.stream.device
+        trainer.fit(module, SampleStream(sampler, samples, sampler.stream.child("fit")), self.trainer, device)
+        return proxy, [error.to(device) for error in module.errors]
+
+    def _unfitted(self, sampler: Sampler, samples: int) -> LinearProxy:
         noise = Sobol(sampler.stream.child("pilot"), range(_PILOT_SCENARIOS))
         proxy = self.proxy.build(sampler.problem.parts, sampler.problem.scenarios(_PILOT_SCENARIOS, noise), samples)
         functions = max(term.coefficients.shape[1] for term in proxy.terms)
@@ -85,7 +95,4 @@ class Regression(Estimator):
                 f"a budget of {samples:,} is too small to fit {functions} basis functions. "
                 f"Use budget={_SAMPLES_A_FUNCTION * functions} or more, a smaller basis, or estimator=nested"
             )
-        module = least_squares.LeastSquares(proxy, sampler.workers, lambda done: sampler.progress("Fitting", done))
-        device = sampler.stream.device
-        trainer.fit(module, SampleStream(sampler, samples, sampler.stream.child("fit")), self.trainer, device)
-        return proxy, [error.to(device) for error in module.errors]
+        return proxy

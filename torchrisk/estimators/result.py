@@ -26,6 +26,8 @@ class Estimate:
     high: float
     covers: str
     label: str
+    bias: float | None = None
+    """By how much the estimator expects the estimate to exceed the truth, if it can tell."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class Distribution:
 
     losses: list[float]
     exceedance: list[float]
+    note: str | None = None
+    """Where the picture is not to be trusted."""
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 import torch
 
 from torchrisk.errors import InputError, probability, whole_number
-from torchrisk.estimators.base import Estimator, Interval, Outcome, Request
+from torchrisk.estimators.base import Estimator, Outcome, Request
 from torchrisk.estimators.integration import integrate_exactly
 from torchrisk.estimators.regression import Regression
-from torchrisk.estimators.result import Cost, Distribution, Estimate, Result
+from torchrisk.estimators.result import SAMPLING, Cost, Distribution, Estimate, Result
 from torchrisk.measures import ExpectedShortfall, LossDistribution, Measure, ValueAtRisk, normal_multiple
 from torchrisk.noise import Sobol, Stream
 from torchrisk.simulation import LocalEngine, Problem, Progress, Sampler, SplitProblem
@@ -42,24 +42,22 @@ def estimate(
     estimator = Regression() if estimator is None else estimator
     request = checked_request(measures, estimator, budget, confidence)
     stream = root_stream(problem, whole_number("seed", seed, least=0))
-    is_exact = isinstance(problem, SplitProblem) and not problem.parts
-    if not is_exact:
+    if not is_exact(problem):
         estimator.prepare()
     _load_kernels(stream)
 
     started = time.perf_counter()
     with (engine or LocalEngine()).start(stream.device) as workers, torch.no_grad():
         sampler = Sampler(problem, stream, workers, progress)
-        if is_exact:
+        if is_exact(problem):
             outcome = integrate_exactly(sampler, estimator.exact_scenarios(request), request)
         else:
             outcome = estimator.run(sampler, request)
         value = getattr(problem, "value", None)
         margin = normal_multiple(request.confidence) * float(getattr(problem, "value_error", 0.0))
-        pairs = zip(request.measures, outcome.intervals, strict=True)
-        estimates = [_reported(measure, interval, outcome, margin) for measure, interval in pairs]
+        estimates = [_reported(measure, index, outcome, margin) for index, measure in enumerate(request.measures)]
         thin = _thin_tails(request, outcome.distribution)
-        curve = _curve(outcome.distribution)
+        curve = _curve(outcome.distribution, outcome.note)
     return Result(
         value=None if value is None else float(value),
         value_low=None if value is None else float(value) - margin,
@@ -69,7 +67,7 @@ def estimate(
         confidence=request.confidence,
         measures=estimates,
         cost=Cost(outcome.inner_samples, outcome.scenarios, time.perf_counter() - started),
-        warnings=[*getattr(problem, "warnings", ()), *outcome.warnings, *thin],
+        warnings=[*getattr(problem, "warnings", ()), *outcome.warnings, *thin, *_large_biases(estimates)],
         details=outcome.details,
         distribution=curve,
     )
@@ -92,20 +90,34 @@ def checked_request(
     return request
 
 
+def check_problem(problem: Problem, estimator: Estimator, request: Request, engine: LocalEngine) -> None:
+    """Refuse now what `estimate` would refuse, for callers with many runs ahead."""
+    stream = root_stream(problem, 0)
+    if not is_exact(problem):
+        with engine.start(stream.device) as workers, torch.no_grad():
+            estimator.check_problem(Sampler(problem, stream, workers), request)
+
+
+def is_exact(problem: Problem) -> bool:
+    """Whether the loss needs no inner samples."""
+    return isinstance(problem, SplitProblem) and not problem.parts
+
+
 def _load_kernels(stream: Stream) -> None:
     """Compile the noise kernels or load them from their cache, which is part of importing."""
     stream.noise().normals(1, 1)
     Sobol(stream, range(1)).normals(1, 1)
 
 
-def _reported(measure: Measure, interval: Interval, outcome: Outcome, value_margin: float) -> Estimate:
+def _reported(measure: Measure, index: int, outcome: Outcome, value_margin: float) -> Estimate:
     """The estimate, its interval widened for the error in today's value, which shifts every loss alike."""
+    interval, bias = outcome.intervals[index], None if outcome.biases is None else outcome.biases[index]
     if value_margin:
         shifts = (-value_margin, 0.0, value_margin)
         down, centre, up = (measure.evaluate(outcome.distribution.shifted(shift)) for shift in shifts)
         interval = interval.widened(centre - min(down, centre, up), max(down, centre, up) - centre)
     estimate, low, high = map(measure.clip, interval)
-    return Estimate(measure.name, measure.parameter, estimate, low, high, outcome.covers, measure.label)
+    return Estimate(measure.name, measure.parameter, estimate, low, high, outcome.covers, measure.label, bias)
 
 
 def _thin_tails(request: Request, distribution: LossDistribution) -> list[str]:
@@ -117,10 +129,19 @@ def _thin_tails(request: Request, distribution: LossDistribution) -> list[str]:
     ]
 
 
-def _curve(distribution: LossDistribution) -> Distribution:
+def _large_biases(estimates: list[Estimate]) -> list[str]:
+    return [
+        f"{item.label} has an estimated bias of {item.bias:.3g}, which its interval does not cover. "
+        "Use more inner samples, or leave the split to the estimator."
+        for item in estimates
+        if item.bias and item.covers == SAMPLING and abs(item.bias) > (item.high - item.low) / 2
+    ]
+
+
+def _curve(distribution: LossDistribution, note: str | None) -> Distribution:
     low, high = distribution.quantile(1e-4), distribution.quantile(1 - 2e-5)
     pad = max((high - low) / 100, 1e-9 * max(abs(high), 1))
     losses = torch.linspace(
         low - pad, high + pad, _CURVE_POINTS, dtype=torch.float64, device=distribution.losses.device
     )
-    return Distribution(losses.tolist(), distribution.exceedance(losses).tolist())
+    return Distribution(losses.tolist(), distribution.exceedance(losses).tolist(), note)

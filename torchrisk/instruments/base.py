@@ -55,8 +55,9 @@ class Instrument:
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         # A parent's formula prices the parent's payoff.
-        if {"payoff", "dates"} & vars(cls).keys() and "closed_form" not in vars(cls):
-            cls.closed_form = Instrument.closed_form  # type: ignore[method-assign]
+        if {"payoff", "dates"} & vars(cls).keys():
+            for formula in {"closed_form", "payoff_variance"} - vars(cls).keys():
+                setattr(cls, formula, getattr(Instrument, formula))
 
     def __post_init__(self) -> None:
         if not isinstance(self.symbol, str) or not all(self.symbols):
@@ -89,6 +90,13 @@ class Instrument:
     def has_closed_form(self, model: GBM, time: float) -> bool:
         """Whether `closed_form` can value the contract at `time`."""
         return type(self).closed_form is not Instrument.closed_form
+
+    def payoff_variance(self, market: Market) -> Tensor:
+        """The risk-neutral variance of one unit's discounted payoff [positions, scenarios, 1]."""
+        raise NotImplementedError
+
+    def has_payoff_variance(self) -> bool:
+        return type(self).payoff_variance is not Instrument.payoff_variance
 
     def past_dates(self, time: float) -> int:
         """How many of `dates` are known at `time`. Today, none has been recorded yet."""

@@ -46,6 +46,12 @@ class _Vanilla(Option):
     def closed_form(self, market: Market) -> Tensor:
         return self._vanilla_value(market)
 
+    def payoff_variance(self, market: Market) -> Tensor:
+        # The payoff squared is sign (S - strike) times the payoff, and a factor S tilts the forward by e^variance.
+        forward, variance = market.forward(self.expiry), market.variance(self.expiry)
+        mean, tilted = (black(level, self.strike, variance, self.sign) for level in (forward, forward * variance.exp()))
+        return (self.sign * (forward * tilted - self.strike * mean) - mean**2) * market.discount(self.expiry) ** 2
+
 
 class Call(_Vanilla):
     """Pays (price - strike)+."""
@@ -75,6 +81,10 @@ class _Digital(Option):
     def closed_form(self, market: Market) -> Tensor:
         chance = exercise_probability(market.forward(self.expiry), self.strike, market.variance(self.expiry), self.sign)
         return chance * (self.payout * market.discount(self.expiry))
+
+    def payoff_variance(self, market: Market) -> Tensor:
+        value = self.closed_form(market)
+        return value * (self.payout * market.discount(self.expiry) - value)
 
 
 class DigitalCall(_Digital):

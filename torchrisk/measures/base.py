@@ -45,6 +45,10 @@ class Measure(ABC):
     def interval(self, distribution: LossDistribution, confidence: float) -> tuple[float, float]:
         """A confidence interval, if the scenarios were drawn independently."""
 
+    @abstractmethod
+    def influence(self, losses: Tensor, distribution: LossDistribution) -> Tensor:
+        """What each of `losses` [scenarios] adds to the estimate's error, up to a constant and a factor."""
+
     def tail_size(self, distribution: LossDistribution) -> int:
         """How many scenarios the estimate rests on."""
         return len(distribution)

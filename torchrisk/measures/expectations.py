@@ -23,6 +23,9 @@ class MeanOf(Measure):
     def evaluate(self, distribution: LossDistribution) -> float:
         return distribution.mean(self.integrand(distribution.losses))
 
+    def influence(self, losses: Tensor, distribution: LossDistribution) -> Tensor:
+        return self.integrand(losses)
+
     def interval(self, distribution: LossDistribution, confidence: float) -> tuple[float, float]:
         values = self.integrand(distribution.losses)
         estimate = distribution.mean(values)

@@ -51,11 +51,11 @@ class Moments:
         gap, share = other.mean - self.mean, other.count / count.clamp(min=1)
         return Moments(count, self.mean + gap * share, self.squares + other.squares + gap * gap * self.count * share)
 
-    def merge_at(self, rows: Tensor, other: "Moments") -> "Moments":
-        """These moments, with `other` merged into the distinct scenarios `rows`."""
-        merged = Moments(*(column[rows] for column in _columns(self))).merge(other)
-        pairs = zip(_columns(self), _columns(merged), strict=True)
-        return Moments(*(old.index_copy(0, rows, new) for old, new in pairs))
+    def merge_at(self, rows: Tensor, other: "Moments") -> None:
+        """Merge `other` into the distinct scenarios `rows`, in place."""
+        merged = Moments(*(column.index_select(0, rows) for column in _columns(self))).merge(other)
+        for old, new in zip(_columns(self), _columns(merged), strict=True):
+            old.index_copy_(0, rows, new)
 
     def shifted(self, offsets: Tensor) -> "Moments":
         """The moments of the samples plus `offsets` [scenarios]."""

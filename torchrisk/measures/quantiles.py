@@ -45,6 +45,9 @@ class ValueAtRisk(_AtLevel):
     def evaluate(self, distribution: LossDistribution) -> float:
         return distribution.quantile(self.level)
 
+    def influence(self, losses: Tensor, distribution: LossDistribution) -> Tensor:
+        return (losses >= self.evaluate(distribution)).double()
+
     def interval(self, distribution: LossDistribution, confidence: float) -> tuple[float, float]:
         """An interval for the level, carried through the quantile function: no density is needed."""
         if distribution.weights is None:
@@ -53,7 +56,7 @@ class ValueAtRisk(_AtLevel):
             low = math.floor(special.bdtrik(tail, count, self.level)) + 1
             high = math.ceil(special.bdtrik(1 - tail, count, self.level)) + 1
             return distribution.quantile(low / count), distribution.quantile(high / count)
-        above = (distribution.losses >= self.evaluate(distribution)).double()
+        above = self.influence(distribution.losses, distribution)
         margin = normal_multiple(confidence) * distribution.standard_error(above)
         return distribution.quantile(self.level - margin), distribution.quantile(self.level + margin)
 
@@ -72,15 +75,14 @@ class ExpectedShortfall(_AtLevel):
         return f"ES {100 * self.level:.10g}%"
 
     def evaluate(self, distribution: LossDistribution) -> float:
-        quantile, excess = self._excess(distribution)
-        return quantile + distribution.mean(excess) / (1 - self.level)
+        excess = self.influence(distribution.losses, distribution)
+        return distribution.quantile(self.level) + distribution.mean(excess) / (1 - self.level)
 
     def interval(self, distribution: LossDistribution, confidence: float) -> tuple[float, float]:
         # ES is a minimum over the quantile, so the quantile's own error drops out to first order.
-        error = distribution.standard_error(self._excess(distribution)[1]) / (1 - self.level)
+        error = distribution.standard_error(self.influence(distribution.losses, distribution)) / (1 - self.level)
         estimate, margin = self.evaluate(distribution), normal_multiple(confidence) * error
         return estimate - margin, estimate + margin
 
-    def _excess(self, distribution: LossDistribution) -> tuple[float, Tensor]:
-        quantile = distribution.quantile(self.level)
-        return quantile, (distribution.losses - quantile).clamp_(min=0)
+    def influence(self, losses: Tensor, distribution: LossDistribution) -> Tensor:
+        return (losses - distribution.quantile(self.level)).clamp_(min=0)

@@ -19,7 +19,7 @@ _MOST_SMOOTHED_DATES = 400
 
 @dataclass(frozen=True)
 class Strand:
-    """Assets that are simulated together, with their correlation, at increasing `dates`."""
+    """Assets that are simulated together, with their correlation, at `dates`. Both are in rising order."""
 
     assets: tuple[int, ...]
     dates: tuple[float, ...]
@@ -78,7 +78,7 @@ class RiskNeutral:
     def row(self, strand: int, asset: int, date: float) -> int:
         """Where `sample` puts the price of `asset` at one of the strand's dates."""
         rank = bisect.bisect_left(self._strands[strand].dates, date)
-        return self._first_row[strand, rank] + self._strands[strand].assets.index(asset)
+        return self._first_row[strand, rank] + bisect.bisect_left(self._strands[strand].assets, asset)
 
     def medians(self, spots: Tensor) -> Tensor:
         """Each row's median price [rows, scenarios, 1], given `spots` [assets, scenarios, 1] at the start."""
@@ -129,4 +129,7 @@ class RiskNeutral:
                 for rank in range(len(strand.dates)):
                     rows += range(self._first_row[index, rank], self._first_row[index, rank] + size)
                 roots += [square_root(matrix)] * len(strand.dates)
-        return [(rows, torch.stack(roots)) for rows, roots in by_size.values()]
+        # The dates of a lone strand share one root, which broadcasts.
+        return [
+            (rows, roots[0][None] if roots[0] is roots[-1] else torch.stack(roots)) for rows, roots in by_size.values()
+        ]

@@ -1,9 +1,18 @@
 """Problems, which turn a model, a book and a horizon into samples, and the engine that runs them."""
 
 from torchrisk.simulation.engine import LocalEngine
-from torchrisk.simulation.gaussian import GaussianProblem
+from torchrisk.simulation.gaussian import GaussianProblem, GordyJunejaProblem
 from torchrisk.simulation.portfolio_problem import PortfolioProblem
 from torchrisk.simulation.problem import Problem, SplitProblem
 from torchrisk.simulation.sampler import Progress, Sampler
 
-__all__ = ["GaussianProblem", "LocalEngine", "PortfolioProblem", "Problem", "Progress", "Sampler", "SplitProblem"]
+__all__ = [
+    "GaussianProblem",
+    "GordyJunejaProblem",
+    "LocalEngine",
+    "PortfolioProblem",
+    "Problem",
+    "Progress",
+    "Sampler",
+    "SplitProblem",
+]

@@ -30,10 +30,11 @@ class FormulaPricer:
 
     def value(self, factors: Tensor) -> Tensor:
         """The value [scenarios], given `factors` [factors, scenarios]."""
-        total = factors.new_zeros(factors.shape[1])
-        for batch in self._batches:
-            total = total + batch.value(factors)
-        return total
+        return sum((batch.value(factors) for batch in self._batches), factors.new_zeros(factors.shape[1]))
+
+    def payoff_variance(self, factors: Tensor) -> Tensor:
+        """The variance of the discounted payoffs [scenarios], if each position has paths of its own."""
+        return sum((batch.payoff_variance(factors) for batch in self._batches), factors.new_zeros(factors.shape[1]))
 
 
 class _FormulaBatch:
@@ -53,9 +54,14 @@ class _FormulaBatch:
         self._correlations = model.correlation[assets[:, None], assets[None]][..., None, None].to(device)
 
     def value(self, factors: Tensor) -> Tensor:
+        values = self._contract.closed_form(self._market(factors))
+        return self._units @ self._batch.checked("closed_form", values, factors.shape[1], 1)[..., 0].double()
+
+    def payoff_variance(self, factors: Tensor) -> Tensor:
+        return self._units**2 @ self._contract.payoff_variance(self._market(factors))[..., 0].clamp(min=0)
+
+    def _market(self, factors: Tensor) -> Market:
         columns = factors.unsqueeze(-1)
         state = None if self._state is None else self._state(columns).unflatten(0, (-1, len(self._batch)))
         spots = tuple(rows(columns) for rows in self._spots)
-        market = Market(self._time, self._rate, spots, *self._parameters, self._correlations, state)
-        values = self._batch.checked("closed_form", self._contract.closed_form(market), factors.shape[1], 1)
-        return self._units @ values[..., 0].double()
+        return Market(self._time, self._rate, spots, *self._parameters, self._correlations, state)

@@ -1,9 +1,11 @@
-"""The Gaussian toy problem of Broadie, Du and Moallemi's slides on sequential sampling."""
+"""The Gaussian toy problems of the two papers on nested sampling."""
+
+import math
 
 import torch
 from torch import Tensor
 
-from torchrisk.errors import number, one_of
+from torchrisk.errors import number, one_of, whole_number
 from torchrisk.noise import Noise
 from torchrisk.proxies.parts import Part
 from torchrisk.simulation.devices import resolve_device, resolve_dtype
@@ -13,12 +15,13 @@ from torchrisk.simulation.portfolio_problem import PRICING
 class GaussianProblem:
     """A normal loss of deviation `loss_std`, seen through normal noise of deviation `noise_std`.
 
-    With `pricing` "auto" the loss is seen exactly.
+    The defaults are those of Broadie, Du and Moallemi's slides. With `pricing` "auto" the loss is seen exactly.
     """
 
     value = 0.0
     width = 1
     scenario_width = 1
+    scenario_cost = 1.0
 
     def __init__(
         self,
@@ -42,6 +45,9 @@ class GaussianProblem:
             return scenarios.expand(-1, samples)
         return noise.normals(1, len(scenarios), samples)[0].mul_(self.noise_std).add_(scenarios)
 
+    def inner_variances(self, scenarios: Tensor) -> Tensor:
+        return scenarios.new_full((len(scenarios),), self.noise_std**2)
+
     def known_loss(self, scenarios: Tensor) -> Tensor:
         return scenarios[:, 0].double() * (not self.parts)
 
@@ -52,3 +58,28 @@ class GaussianProblem:
 
     def part_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
         return self.simulated_losses(scenarios, samples, noise)[None][: len(self.parts)]
+
+
+class GordyJunejaProblem(GaussianProblem):
+    """Gordy and Juneja's book of equal `positions` (section 3), as the normal laws that it adds up to.
+
+    Each position loses a common standard normal plus its own normal of deviation `idiosyncratic_std`, and
+    is repriced with an error of deviation `pricing_error_std`. As in the paper, a scenario costs nothing.
+    """
+
+    scenario_cost = 0.0
+
+    def __init__(
+        self,
+        positions: int = 100,
+        idiosyncratic_std: float = 3.0,
+        pricing_error_std: float = 10.0,
+        *,
+        pricing: str = "simulate",
+        device: str | torch.device = "auto",
+        dtype: str | torch.dtype = "float32",
+    ) -> None:
+        root = math.sqrt(whole_number("positions", positions))
+        loss_std = math.hypot(1, number("idiosyncratic_std", idiosyncratic_std, least=0) / root)
+        noise_std = number("pricing_error_std", pricing_error_std, least=0) / root
+        super().__init__(loss_std, noise_std, pricing=pricing, device=device, dtype=dtype)

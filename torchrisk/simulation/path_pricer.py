@@ -1,92 +1,98 @@
 """Values positions by risk-neutral simulation."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchrisk.instruments import Instrument, Portfolio
-from torchrisk.models import GBM, RiskNeutral, Strand
+from torchrisk.models import GBM, RiskNeutral
 from torchrisk.noise import Noise
 from torchrisk.simulation.batches import Batch, StateColumns, batches
 from torchrisk.simulation.future_paths import FutureLayout, FuturePath
+from torchrisk.simulation.repricing import strand
+
+
+class _PathBatch(NamedTuple):
+    batch: Batch
+    contract: Instrument
+    layout: FutureLayout
+    weights: Tensor
+    """What each position's payoff adds to the loss [positions]."""
+    parts: Tensor
+    groups: Tensor
 
 
 class PathPricer:
-    """Samples of minus the value at `time` of some positions: their share of the loss.
+    """Samples of minus `scale` times the value at `time` of some positions: their share of the loss.
 
-    `parts` maps each position's number to its part. Positions on the same symbols share paths, so
-    hedges cancel. Other positions get independent paths: a value is a mean, so it needs no correlation
-    between them, and their noise diversifies (Gordy and Juneja, section 2.6).
+    The positions in one of `groups` share paths, and groups are independent. `parts` maps a position's
+    number to its part's.
     """
 
     def __init__(
         self,
         model: GBM,
         portfolio: Portfolio,
-        parts: Mapping[int, int],
+        groups: Sequence[Sequence[int]],
         time: float,
         states: StateColumns,
         dtype: torch.dtype,
         device: torch.device,
         *,
+        parts: Mapping[int, int] | None = None,
+        scale: float = 1.0,
         smooth_first: bool = False,
     ) -> None:
+        group_of = {member: number for number, group in enumerate(groups) for member in group}
+        parts = group_of if parts is None else parts
+        strands = [
+            strand(model, [portfolio.positions[member].instrument for member in group], time) for group in groups
+        ]
         self._dtype = dtype
-        self._parts = max(parts.values(), default=-1) + 1
-        strands = _strands((portfolio.positions[member].instrument for member in parts), model, time)
-        numbers = {strand.assets: number for number, strand in enumerate(strands)}
+        self._groups, self._parts = len(groups), max(parts.values(), default=-1) + 1
         self._paths = RiskNeutral(model, time, strands, dtype, device, smooth_first=smooth_first)
-        self._batches: list[tuple[Batch, Instrument, FutureLayout, Tensor, Tensor]] = []
-        widest = 0
-        for batch in batches(portfolio, parts, model, time):
-            own = [numbers[_asset_set(instrument, model)] for instrument in batch.instruments]
+        self._batches: list[_PathBatch] = []
+        self.width = max(self._paths.rows, 1)
+        for batch in batches(portfolio, group_of, model, time):
+            own = [group_of[member] for member in batch.members]
             dates = list(zip(*(item.dates()[batch.past_dates :] for item in batch.instruments), strict=True))
             rows = [[list(map(self._paths.row, own, leg, date)) for date in dates] for leg in batch.assets]
             layout = FutureLayout(batch, rows, model, time, states, dtype, device)
-            weights = -batch.units * torch.exp(-model.rate * (batch.expiries() - time))
-            targets = torch.tensor([parts[member] for member in batch.members], device=device)
-            self._batches.append((batch, batch.contract(dtype, device), layout, weights.to(device, dtype), targets))
-            widest = max(widest, len(batch) * len(batch.instruments[0].dates()))
-        self.width = max(self._paths.rows, widest, 1)
+            weights = (-scale * batch.units * torch.exp(-model.rate * (batch.expiries() - time))).to(device, dtype)
+            numbers = torch.tensor([[parts[member] for member in batch.members], own], device=device)
+            self._batches.append(_PathBatch(batch, batch.contract(dtype, device), layout, weights, *numbers))
+            self.width = max(self.width, len(batch) * len(batch.instruments[0].dates()))
 
-    def losses(self, factors: Tensor, samples: int, noise: Noise) -> Tensor:
-        """All parts' sum [scenarios, samples], given `factors` [factors, scenarios]."""
+    def losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
+        """The positions' sum [scenarios, samples], given `scenarios` [scenarios, factors]."""
         total: Tensor | None = None
-        for payoffs, weights, _ in self._payoffs(factors, samples, noise):
+        for item, payoffs in self._payoffs(scenarios, samples, noise):
             flat = payoffs.flatten(1)
             if total is not None:
-                total.addmv_(flat.T, weights)
-            elif len(weights) > 1 or len(self._batches) > 1 or samples == 1 or flat.requires_grad:
-                total = weights @ flat
+                total.addmv_(flat.T, item.weights)
+            elif len(flat) > 1 or len(self._batches) > 1 or samples == 1 or flat.requires_grad:
+                total = item.weights @ flat
             else:  # A lone position: nothing else will read its payoffs.
-                total = flat.contiguous().mul_(weights)
+                total = flat.contiguous().mul_(item.weights)
         if total is None:
-            return factors.new_zeros(factors.shape[1], samples, dtype=self._dtype)
+            return scenarios.new_zeros(len(scenarios), samples, dtype=self._dtype)
         return total.view(-1, samples)
 
-    def part_losses(self, factors: Tensor, samples: int, noise: Noise) -> Tensor:
-        """Each part [parts, scenarios, samples]."""
-        total = factors.new_zeros(self._parts, factors.shape[1], samples, dtype=self._dtype)
-        for payoffs, weights, targets in self._payoffs(factors, samples, noise):
-            total.index_add_(0, targets, payoffs * weights.view(-1, 1, 1))
+    def split_losses(self, scenarios: Tensor, samples: int, noise: Noise, *, by_group: bool = False) -> Tensor:
+        """Each part [parts, scenarios, samples], or each group."""
+        total = scenarios.new_zeros(
+            self._groups if by_group else self._parts, len(scenarios), samples, dtype=self._dtype
+        )
+        for item, payoffs in self._payoffs(scenarios, samples, noise):
+            total.index_add_(0, item.groups if by_group else item.parts, payoffs * item.weights.view(-1, 1, 1))
         return total
 
-    def _payoffs(self, factors: Tensor, samples: int, noise: Noise) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """For each batch: payoffs [positions, scenarios, samples], their weights and their parts."""
-        columns = factors.unsqueeze(-1)
+    def _payoffs(self, scenarios: Tensor, samples: int, noise: Noise) -> Iterator[tuple[_PathBatch, Tensor]]:
+        """Each batch, with its payoffs [positions, scenarios, samples]."""
+        columns = scenarios.T.unsqueeze(-1)
         simulated = self._paths.sample(self._paths.medians(columns), samples, noise)
-        for batch, contract, layout, weights, targets in self._batches:
-            payoffs = contract.payoff(FuturePath(layout, columns, simulated, batch is self._batches[-1][0]))
-            yield batch.checked("payoff", payoffs, factors.shape[1], samples).to(self._dtype), weights, targets
-
-
-def _asset_set(instrument: Instrument, model: GBM) -> tuple[int, ...]:
-    return tuple(sorted(map(model.index, instrument.symbols)))
-
-
-def _strands(instruments: Iterable[Instrument], model: GBM, time: float) -> list[Strand]:
-    dates: dict[tuple[int, ...], set[float]] = {}
-    for instrument in instruments:
-        dates.setdefault(_asset_set(instrument, model), set()).update(instrument.dates()[instrument.past_dates(time) :])
-    return [Strand(assets, tuple(sorted(times))) for assets, times in dates.items()]
+        for item in self._batches:
+            payoffs = item.contract.payoff(FuturePath(item.layout, columns, simulated, item is self._batches[-1]))
+            yield item, item.batch.checked("payoff", payoffs, len(scenarios), samples).to(self._dtype)

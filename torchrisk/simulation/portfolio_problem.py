@@ -1,6 +1,7 @@
 """The problem of a book under a model."""
 
 import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -10,13 +11,14 @@ from torchrisk.instruments import Portfolio
 from torchrisk.models import GBM
 from torchrisk.noise import Noise, Stream
 from torchrisk.noise.streams import CPU
+from torchrisk.simulation.allocation import GroupSampler
 from torchrisk.simulation.batches import check_dates
 from torchrisk.simulation.devices import resolve_device, resolve_dtype
 from torchrisk.simulation.engine import LocalEngine
 from torchrisk.simulation.formula_pricer import FormulaPricer
-from torchrisk.simulation.partition import partition
-from torchrisk.simulation.path_pricer import PathPricer
+from torchrisk.simulation.repricing import REPRICING, scenario_cost
 from torchrisk.simulation.scenarios import ScenarioSource
+from torchrisk.simulation.simulated_book import SimulatedBook
 from torchrisk.simulation.valuation import SCRAMBLES, value_today
 from torchrisk.times import INSTANT, years
 
@@ -34,6 +36,10 @@ class PortfolioProblem:
     forms are always float64. Today's `value` is found here, on `engine`, from closed forms and, for
     positions with none, `valuation_samples` paths.
 
+    `repricing` says which positions share inner paths: those on the same symbols ("by_underlying"), so
+    that hedges cancel while the rest diversifies, none ("independent") or all ("shared"). A value is a
+    mean, so the choice changes only the inner noise (Gordy and Juneja, section 2.6).
+
     >>> from torchrisk.instruments import Position, Put
     >>> model = GBM(["S"], spot=100, vol=0.2, rate=0.03)
     >>> book = Portfolio([Position(Put("S", strike=95, expiry=0.25))])
@@ -48,6 +54,7 @@ class PortfolioProblem:
         horizon: float | str,
         *,
         pricing: str = "auto",
+        repricing: str = "by_underlying",
         discount: bool = False,
         device: str | torch.device = "auto",
         dtype: str | torch.dtype = "float32",
@@ -58,6 +65,7 @@ class PortfolioProblem:
         if self.horizon <= INSTANT:
             raise InputError("horizon must be above zero, such as 10d or 0.04")
         self.pricing = one_of("pricing", pricing, PRICING)
+        self.repricing = one_of("repricing", repricing, REPRICING)
         self.discount = flag("discount", discount)
         self.device, self.dtype = resolve_device(device), resolve_dtype(dtype)
         samples = whole_number("valuation_samples", valuation_samples, least=SCRAMBLES, most=2**34)
@@ -94,13 +102,21 @@ class PortfolioProblem:
         return self.value - self._factor * (value + scenarios[:, -1] if self._source.pays_cash else value)
 
     def simulated_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
-        return self._discounted(self._paths.losses(scenarios.T, samples, noise))
+        return self._paths.losses(scenarios, samples, noise)
 
     def part_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
-        return self._discounted(self._paths.part_losses(scenarios.T, samples, noise))
+        return self._paths.split_losses(scenarios, samples, noise)
 
-    def _discounted(self, losses: Tensor) -> Tensor:
-        return losses.mul_(self._factor) if self.discount else losses
+    def group_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
+        return self._paths.split_losses(scenarios, samples, noise, by_group=True)
+
+    def group_sampler(self, groups: Sequence[int]) -> GroupSampler:
+        return self._simulated.pricer(self.dtype, groups).losses
+
+    @property
+    def inner_variances(self) -> Callable[[Tensor], Tensor] | None:
+        """From scenarios to their inner variance [scenarios], if every group is one plain or digital option."""
+        return (lambda scenarios: self._simulated.variances(scenarios.T)) if self._simulated.knows_variances else None
 
     def _build(self, device: torch.device, dtype: torch.dtype) -> None:
         model, portfolio, horizon = self.model, self.portfolio, self.horizon
@@ -112,21 +128,30 @@ class PortfolioProblem:
             instrument = portfolio.positions[member].instrument
             by_formula = self.pricing == "auto" and instrument.has_closed_form(model, horizon)
             (known if by_formula or len(instrument.dates()) == 0 else simulated).append(member)
-        self.parts, self._part_numbers = partition(model, portfolio, simulated, horizon, states)
         self._formulas = FormulaPricer(model, portfolio, known, horizon, states, device)
-        self._paths = PathPricer(model, portfolio, self._part_numbers, horizon, states, dtype, device)
+        self._simulated = SimulatedBook(
+            model, portfolio, simulated, horizon, states, repricing=self.repricing, scale=self._factor, device=device
+        )
+        self._paths = self._simulated.pricer(dtype)
+        self.parts = self._simulated.parts
         self.width = self._paths.width
         self.scenario_width = max(self._source.width, 4 * self._formulas.width)
+        whole = sum(self._simulated.costs) or 1.0
+        self.group_costs = [cost / whole for cost in self._simulated.costs]
+        self.scenario_cost = (
+            scenario_cost(self._source.width, (portfolio.positions[i].instrument for i in known)) / whole
+        )
 
     def _rounding(self) -> float:
         """How far float32 samples stray from float64 ones on the same noise, relative to their spread."""
-        stream, states = Stream(0, ("rounding",)), self._source.states
+        stream = Stream(0, ("rounding",))
         scenarios = self.scenarios(256, stream.child("outer").noise())
-        precise = PathPricer(self.model, self.portfolio, self._part_numbers, self.horizon, states, torch.float64, CPU)
-        exact, rounded = (paths.losses(scenarios.T, 2, stream.noise()) for paths in (precise, self._paths))
-        spread = (self.known_loss(scenarios)[:, None] + self._factor * exact).std()
+        pricers = self._simulated.pricer(torch.float64), self._paths
+        exact, rounded = (pricer.losses(scenarios, 2, stream.noise()) for pricer in pricers)
+        spread = (self.known_loss(scenarios)[:, None] + exact).std()
         # Not the largest gap: a digital that flips now and then is no sign of trouble.
-        return float((exact - rounded).abs().quantile(0.99) / spread.clamp(min=1e-300))
+        gap = (exact - rounded).abs().quantile(0.99)
+        return float(gap / spread.clamp(min=1e-300))
 
     def _date_warnings(self) -> list[str]:
         market, book = self.model.asof, self.portfolio.asof

@@ -19,6 +19,8 @@ class Problem(Protocol):
     - `device` and `dtype`: where and how `noise` draws (default: CPU, float32).
     - `value` and `value_error`: today's value and its standard error.
     - `width` and `scenario_width`: numbers held for one inner sample and one scenario, which size the blocks.
+    - `scenario_cost`: the cost of a scenario in inner samples (default: 1), which a pilot's split counts.
+    - `inner_variances(scenarios)`: the variance of an inner sample [scenarios], for `variances="known"`.
     - `warnings`: sentences to pass on to the result.
     """
 

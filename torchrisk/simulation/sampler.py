@@ -4,15 +4,18 @@ Blocks are sized by the problem and the device alone, and each has its own noise
 does not depend on the number of threads or on the order in which they finish.
 """
 
+import copy
+import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from torchrisk.errors import InputError
 from torchrisk.measures import Moments
-from torchrisk.noise import Antithetic, Stream
+from torchrisk.noise import Antithetic, Noise, Stream
+from torchrisk.simulation.allocation import Allocation, GroupedProblem, GroupSampler
 from torchrisk.simulation.black_box import BlackBox
 from torchrisk.simulation.devices import resolve_device, resolve_dtype
 from torchrisk.simulation.engine import Workers
@@ -55,8 +58,20 @@ class Sampler:
         self.block = _CPU_BLOCK if stream.device.type == "cpu" else _GPU_BLOCK
         self.samples_in_block = max(self.block // getattr(problem, "width", guess), _LEAST_SAMPLES)
         # Scenarios take many small operations, so their blocks are longer than the cache would suggest.
-        fitting = 4 * self.block // getattr(problem, "scenario_width", guess)
+        self.scenario_width: int = getattr(problem, "scenario_width", guess)
+        fitting = 4 * self.block // self.scenario_width
         self.scenarios_in_block = min(max(1 << max(fitting.bit_length() - 1, 0), 256), self.block // 16)
+        self.scenario_cost: float = getattr(problem, "scenario_cost", 1.0)
+        self.inner_variances: Callable[[Tensor], Tensor] | None = getattr(problem, "inner_variances", None)
+        self.group_costs: Sequence[float] = getattr(self.problem, "group_costs", [1.0])
+        self._draw: GroupSampler = self.problem.simulated_losses
+
+    def allocated(self, allocation: Allocation) -> "Sampler":
+        """This sampler, with each inner sample standing for a whole round of `allocation`."""
+        result = copy.copy(self)
+        result._draw = allocation.sampler(cast(GroupedProblem, self.problem))
+        result.samples_in_block = max(int(self.samples_in_block / allocation.cost), _LEAST_SAMPLES)
+        return result
 
     def run(self, stage: str | None, work: Callable[[range], Output], blocks: Sequence[range]) -> Iterator[Output]:
         """`work(block)` for each block, in order, reported as progress if the stage has a name."""
@@ -73,38 +88,88 @@ class Sampler:
 
         return torch.cat(list(self.run(None, draw, spans(count, self.scenarios_in_block))))
 
-    def nested_moments(self, count: int, samples: int, stream: Stream, *, antithetic: bool = False) -> Moments:
+    def known_losses(self, scenarios: Tensor) -> Tensor:
+        """The term of each scenario's loss that needs no simulation [scenarios]."""
+        return torch.cat(list(self.workers.map(self.problem.known_loss, scenarios.split(self.scenarios_in_block))))
+
+    def nested_moments(
+        self, count: int, samples: int, stream: Stream, *, antithetic: bool = False, stage: str | None = "Sampling"
+    ) -> Moments:
         """Moments of `samples` losses in each of `count` fresh scenarios, which are not kept.
 
         With `antithetic`, the moments are those of the pairs' means, so their counts are `samples` / 2.
         """
 
-        def work(block: range) -> Moments:
-            scenarios = self.problem.scenarios(len(block), stream.child("outer", block.start).noise())
-            moments = self._simulate(scenarios, samples, stream.child("inner", block.start), antithetic)
-            return moments.shifted(self.problem.known_loss(scenarios))
+        def work(scenarios: Tensor, inner: Stream) -> Moments:
+            return self._simulate(scenarios, samples, inner, antithetic).shifted(self.problem.known_loss(scenarios))
 
-        return Moments.concatenate(list(self.run("Sampling", work, self._tasks(count, samples))))
+        return Moments.concatenate(self._on_fresh(stage, work, self._tasks(count, samples), stream))
 
-    def inner_moments(self, scenarios: Tensor, counts: Tensor, stream: Stream) -> Moments:
-        """Moments of `counts` [scenarios] losses in the given scenarios. A count may be zero.
+    def section_means(self, count: int, samples: int, sections: int, stream: Stream) -> Tensor:
+        """Independent means of `samples` losses [sections, scenarios], in `count` fresh scenarios."""
+
+        def work(scenarios: Tensor, inner: Stream) -> Tensor:
+            means = [self._simulate(scenarios, samples, inner.child(section)).mean for section in range(sections)]
+            return torch.stack(means).add_(self.problem.known_loss(scenarios))
+
+        return torch.cat(self._on_fresh("Sampling", work, self._tasks(count, samples), stream), dim=1)
+
+    def group_moments(self, count: int, samples: int, stream: Stream) -> tuple[Moments, Tensor]:
+        """As `nested_moments`, and each group's inner variance [groups], averaged over the larger losses."""
+
+        def work(scenarios: Tensor, inner: Stream) -> tuple[Moments, Tensor]:
+            def block(rows: Tensor, width: int, noise: Noise) -> Moments:
+                losses = cast(GroupedProblem, self.problem).group_losses(rows, width, noise)
+                return Moments.of(losses.transpose(0, 1).flatten(0, 1))
+
+            groups = self._in_blocks(block, scenarios, samples, inner)
+            means, squares = (column.view(len(scenarios), -1) for column in (groups.mean, groups.squares))
+            losses = means.sum(dim=1) + self.problem.known_loss(scenarios)
+            # The bias comes from the noise where the losses are large: the worst fifth of each task.
+            worst = losses.topk(-(-len(losses) // 5)).indices
+            return Moments(torch.full_like(losses, samples), losses, squares.sum(dim=1)), squares[worst].mean(dim=0)
+
+        size = min(max(_BLOCKS_IN_TASK * self.samples_in_block // samples, 50), self.scenarios_in_block, -(-count // 2))
+        moments, squares = zip(*self._on_fresh("Pilot", work, spans(count, size), stream), strict=True)
+        shares = squares[0].new_tensor([len(block.mean) / count for block in moments])
+        return Moments.concatenate(moments), shares @ torch.stack(squares) / (samples - 1)
+
+    def simulated_moments(self, scenarios: Tensor, counts: Tensor | int, stream: Stream) -> Moments:
+        """Moments of the simulated term in the given scenarios, from `counts` [scenarios] samples, or one count.
 
         Each binary digit of the counts is one rectangle of work, so no loop runs over scenarios.
         """
+        if isinstance(counts, int):
+            rectangles = [(torch.arange(len(scenarios), device=scenarios.device), counts)]
+        else:
+            digits = [1 << digit for digit in range(int(counts.max()).bit_length())]
+            rectangles = [((counts & samples).nonzero()[:, 0], samples) for samples in digits]
+        tasks = [
+            (rows[block.start : block.stop], samples, stream.child(samples, block.start))
+            for rows, samples in rectangles
+            for block in self._tasks(len(rows), samples)
+        ]
+
+        def work(task: tuple[Tensor, int, Stream]) -> Moments:
+            return self._simulate(scenarios.index_select(0, task[0]), *task[1:])
+
+        # Threads would spend more on taking turns at the interpreter than they save on so little.
+        is_small = sum(len(rows) * samples for rows, samples in rectangles) < 2 * self.samples_in_block
         total = Moments.empty(len(scenarios), scenarios.device)
-        for digit in range(int(counts.max()).bit_length()):
-            rows = (counts & (1 << digit)).nonzero()[:, 0]
-            if len(rows):
-                total = total.merge_at(rows, self._rectangle(scenarios[rows], 1 << digit, stream.child(digit)))
-        blocks = spans(len(scenarios), self.scenarios_in_block)
-        known = self.run(None, lambda block: self.problem.known_loss(scenarios[block.start : block.stop]), blocks)
-        return total.shifted(torch.cat(list(known)) * (counts > 0))
+        for task, moments in zip(tasks, (map if is_small else self.workers.map)(work, tasks), strict=True):
+            total.merge_at(task[0], moments)
+        return total
 
-    def _rectangle(self, scenarios: Tensor, samples: int, stream: Stream) -> Moments:
-        def work(block: range) -> Moments:
-            return self._simulate(scenarios[block.start : block.stop], samples, stream.child(block.start), False)
+    def _on_fresh(
+        self, stage: str | None, work: Callable[[Tensor, Stream], Output], blocks: Sequence[range], stream: Stream
+    ) -> list[Output]:
+        """`work` on each block of fresh scenarios, with a stream for its inner samples."""
 
-        return Moments.concatenate(list(self.run(None, work, self._tasks(len(scenarios), samples))))
+        def task(block: range) -> Output:
+            scenarios = self.problem.scenarios(len(block), stream.child("outer", block.start).noise())
+            return work(scenarios, stream.child("inner", block.start))
+
+        return list(self.run(stage, task, blocks))
 
     def _tasks(self, count: int, samples: int) -> list[range]:
         """Scenarios grouped into tasks of several blocks, but into enough tasks to share among threads."""
@@ -112,20 +177,25 @@ class Sampler:
         blocks = min(max(count // in_block // 16, 1), _BLOCKS_IN_TASK)
         return spans(count, min(in_block * blocks, self.scenarios_in_block))
 
-    def _simulate(self, scenarios: Tensor, samples: int, stream: Stream, antithetic: bool) -> Moments:
-        """Moments of the simulated parts' sum, block after block on this thread."""
+    def _simulate(self, scenarios: Tensor, samples: int, stream: Stream, antithetic: bool = False) -> Moments:
+        """Moments of the simulated term, on this thread."""
+
+        def block(rows: Tensor, width: int, noise: Noise) -> Moments:
+            losses = self._draw(rows, width, Antithetic(noise) if antithetic else noise)
+            losses = losses.unflatten(1, (2, -1)).mean(dim=1) if antithetic else losses
+            return Moments.of(losses, overwrite=not isinstance(self.problem, BlackBox))
+
+        return self._in_blocks(block, scenarios, samples, stream)
+
+    def _in_blocks(
+        self, block: Callable[[Tensor, int, Noise], Moments], scenarios: Tensor, samples: int, stream: Stream
+    ) -> Moments:
+        """Cuts scenarios x samples into blocks, and joins their moments."""
         results = []
         for rows in spans(len(scenarios), max(self.samples_in_block // samples, 1)):
-            total = None
-            for columns in spans(samples, self.samples_in_block // 2 * 2):
-                noise = stream.child(rows.start, columns.start).noise()
-                losses = self.problem.simulated_losses(
-                    scenarios[rows.start : rows.stop], len(columns), Antithetic(noise) if antithetic else noise
-                )
-                losses = losses.unflatten(1, (2, -1)).mean(dim=1) if antithetic else losses
-                moments = Moments.of(losses, overwrite=not isinstance(self.problem, BlackBox))
-                del losses  # The next block can then reuse this memory while it is in the cache.
-                total = moments if total is None else total.merge(moments)
-            assert total is not None
-            results.append(total)
+            pieces = (
+                block(scenarios[rows.start : rows.stop], len(columns), stream.child(rows.start, columns.start).noise())
+                for columns in spans(samples, self.samples_in_block // 2 * 2)
+            )
+            results.append(functools.reduce(Moments.merge, pieces))
         return Moments.concatenate(results)

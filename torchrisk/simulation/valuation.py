@@ -14,6 +14,7 @@ from torchrisk.noise.streams import CPU
 from torchrisk.simulation.engine import LocalEngine
 from torchrisk.simulation.formula_pricer import FormulaPricer
 from torchrisk.simulation.path_pricer import PathPricer
+from torchrisk.simulation.repricing import group_positions
 from torchrisk.tensors import spans
 
 SCRAMBLES = 32
@@ -35,14 +36,15 @@ def value_today(model: GBM, portfolio: Portfolio, samples: int, engine: LocalEng
     spots = model.spot[:, None]
     formulas = FormulaPricer(model, portfolio, (i for i, known in enumerate(has_formula) if known), 0.0, {}, CPU)
     valuation = Valuation(float(formulas.value(spots)), 0.0)
-    if simulated := {index: 0 for index, known in enumerate(has_formula) if not known}:
-        pricer = PathPricer(model, portfolio, simulated, 0.0, {}, torch.float64, CPU, smooth_first=True)
+    if simulated := [index for index, known in enumerate(has_formula) if not known]:
+        groups = group_positions(model, portfolio, simulated, "by_underlying")
+        pricer = PathPricer(model, portfolio, groups, 0.0, {}, torch.float64, CPU, smooth_first=True)
         points = 2 ** math.ceil(math.log2(samples / SCRAMBLES))
         block = min(points, 2 ** max(int(math.log2(_BLOCK / pricer.width)), 6))
 
         def mean(scramble: int) -> float:
             stream = Stream(0, ("today", scramble), torch.float64)
-            losses = (pricer.losses(spots, block, Sobol(stream, span)) for span in spans(points, block))
+            losses = (pricer.losses(spots.T, block, Sobol(stream, span)) for span in spans(points, block))
             return -sum(float(loss.sum()) for loss in losses) / points
 
         with engine.start(CPU) as workers:

@@ -1,4 +1,6 @@
 _target_: torchrisk.Nested
 scenarios: null
 inner_samples: null
+scenario_cost: null
+allocate: null
 antithetic: false

@@ -8,4 +8,6 @@ rate: 0.03
 horizon: 0.019230769230769232  # 1/52
 pricing: simulate
 measures:
+  var: []
+  es: []
   excess_loss: [0.3608]

@@ -8,4 +8,6 @@ rate: 0.05
 horizon: 0.04
 pricing: simulate
 measures:
+  var: []
+  es: []
   excess_loss: [306.8763]

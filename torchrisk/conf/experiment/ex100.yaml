@@ -8,6 +8,8 @@ rate: 0.05
 horizon: 0.04
 pricing: simulate
 measures:
+  var: []
+  es: []
   excess_loss: [876.8636]
 correlation:
   S1..S10: 0.2

@@ -9,4 +9,6 @@ problem:
   device: ${device}
   dtype: ${dtype}
 measures:
+  var: []
+  es: []
   prob_loss: [3.090232]

@@ -8,4 +8,6 @@ rate: 0.03
 horizon: 0.019230769230769232  # 1/52
 pricing: simulate
 measures:
+  var: []
+  es: []
   prob_loss: [1.390181]

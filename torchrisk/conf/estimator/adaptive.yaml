@@ -1,0 +1,5 @@
+_target_: torchrisk.Adaptive
+initial_scenarios: 500
+initial_samples: 2
+epoch: null
+variances: estimated

@@ -1,0 +1,5 @@
+_target_: torchrisk.Jackknife
+sections: 2
+scenarios: null
+inner_samples: null
+scenario_cost: null

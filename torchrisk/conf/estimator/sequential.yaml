@@ -1,0 +1,4 @@
+_target_: torchrisk.Sequential
+scenarios: null
+initial_samples: 2
+variances: estimated

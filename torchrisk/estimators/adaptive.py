@@ -1,0 +1,60 @@
+"""Sequential sampling that finds its own number of scenarios: Broadie, Du and Moallemi's slides."""
+
+import math
+
+from torchrisk.errors import whole_number
+from torchrisk.estimators.base import Outcome, Request
+from torchrisk.estimators.margins import Population
+from torchrisk.estimators.sequential import SequentialEstimator
+from torchrisk.instruments.formulas import normal_cdf
+from torchrisk.simulation import Sampler
+
+_GROWTH = 0.25
+
+
+class Adaptive(SequentialEstimator):
+    """Works in epochs: each estimates the bias and the variance, adds the scenarios that balance them, then samples.
+
+    It starts with `initial_scenarios`. An epoch is `epoch` samples; by default 100,000 or a twentieth of
+    the budget if that is less, and later a quarter of all so far.
+    """
+
+    name = "adaptive"
+
+    def __init__(
+        self,
+        *,
+        initial_scenarios: float = 500,
+        initial_samples: int = 2,
+        epoch: float | None = None,
+        variances: str = "estimated",
+    ) -> None:
+        super().__init__(initial_samples, variances)
+        self.initial_scenarios = whole_number("estimator.initial_scenarios", initial_scenarios, least=2)
+        self.epoch = None if epoch is None else whole_number("estimator.epoch", epoch, least=100)
+
+    def first_scenarios(self, budget: int) -> int:
+        return self.initial_scenarios
+
+    def run(self, sampler: Sampler, request: Request) -> Outcome:
+        population, budget = self.start(sampler, request), request.budget
+        total = population.spent
+        while total < budget:
+            epoch = self.epoch or max(min(100_000, budget // 20), int(_GROWTH * total))
+            total = min(total + epoch, budget)
+            best = min(_best_scenarios(population, threshold, total) for threshold in population.thresholds())
+            if (more := int(min(best - len(population), (total - population.spent) // self.initial_samples))) > 0:
+                population.add(more, self.initial_samples)
+            population.spend(total, lambda spent: sampler.progress("Sampling", spent / budget))
+        return self.finish(sampler, population, request)
+
+
+def _best_scenarios(population: Population, threshold: float, total: int) -> float:
+    """The count of least error once `total` samples are spent, if the bias falls as the mean inner count squared."""
+    moments, count = population.moments, len(population)
+    scores = ((moments.mean - threshold) * moments.count.sqrt() / population.deviations()).nan_to_num(-math.inf)
+    smoothed = float(normal_cdf(scores).mean())
+    bias = float((moments.mean > threshold).double().mean()) - smoothed
+    if bias == 0:
+        return math.inf
+    return (smoothed * (1 - smoothed) / (4 * bias**2)) ** 0.2 * (total / (population.spent / count)) ** 0.8

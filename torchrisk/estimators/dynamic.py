@@ -1,0 +1,171 @@
+"""Dynamic allocation of the inner samples: Gordy and Juneja, section 5."""
+
+import math
+from typing import NamedTuple, cast
+
+import numpy as np
+import torch
+from scipy.special import ndtr, ndtri
+from torch import Tensor
+
+from torchrisk.errors import InputError, number, probability
+from torchrisk.estimators.base import Outcome, Request, finite_distribution, independent_intervals, require_measures
+from torchrisk.estimators.error_models import TailModel
+from torchrisk.estimators.pilot import CAUTION, Pilot, check_pilot, inner_counts, run_pilot
+from torchrisk.estimators.uniform import UniformEstimator
+from torchrisk.measures import ExcessLoss, ExpectedShortfall, LossProbability, ValueAtRisk
+from torchrisk.simulation import Sampler
+
+_SHARES = (1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32, 1 / 64)
+_MOST_AT_ONCE = 2**23
+
+
+class _Plan(NamedTuple):
+    samples: int
+    first: int
+    cutoff: float
+
+
+class Dynamic(UniformEstimator):
+    """Draws `first_share` of the inner samples, and the rest only if their mean is within `margin` of the tail.
+
+    The tail starts at the least threshold, or for VaR and ES at the pilot's quantile. `first_share` and `margin`
+    are the paper's delta and epsilon. A pilot chooses whichever of them and `inner_samples` is not given.
+    Scenarios are drawn until the budget is spent, or until there are `scenarios` of them.
+    """
+
+    name = "dynamic"
+
+    def __init__(
+        self,
+        *,
+        inner_samples: float | None = None,
+        first_share: float | None = None,
+        margin: float | None = None,
+        scenarios: float | None = None,
+        scenario_cost: float | None = None,
+    ) -> None:
+        super().__init__(scenarios, inner_samples, scenario_cost, step=1)
+        self.first_share = None if first_share is None else probability("estimator.first_share", first_share)
+        self.margin = None if margin is None else number("estimator.margin", margin, least=0)
+        if self.inner_samples == 1:
+            raise InputError("dynamic needs 2 or more inner samples to split. For one, use estimator=nested")
+
+    @property
+    def default_budget(self) -> int:
+        # Room for a pilot too, if every scenario should need all of its samples.
+        return math.ceil(super().default_budget * (1.25 if self.scenarios and self.inner_samples else 1))
+
+    def check(self, request: Request) -> None:
+        kinds = LossProbability, ExcessLoss, ValueAtRisk, ExpectedShortfall
+        require_measures(self.name, request, kinds, "it leaves the losses below the tail rough")
+        if self._needs_pilot(request):
+            check_pilot(self.name, request, "estimator.inner_samples, first_share and margin")
+        if (least := 3 * (self.inner_samples or 0)) > request.budget:
+            raise InputError(f"dynamic needs a budget of {least} or more for {self.inner_samples} inner samples")
+
+    def run(self, sampler: Sampler, request: Request) -> Outcome:
+        pilot = run_pilot(sampler, request) if self._needs_pilot(request) else None
+        spent, drawn = (pilot.inner_samples, pilot.scenarios) if pilot else (0, 0)
+        cost = 0.0 if self.is_fixed else self.cost_of_scenario(sampler, request.budget)
+        plan = self._plan(request, request.budget - spent, cost, pilot)
+
+        losses: list[Tensor] = []
+        left, count, continued = float(request.budget - spent), 0, 0
+        most = self.scenarios or math.inf
+        while left >= plan.samples + cost and count < most:
+            # As many scenarios as the rest of the budget will very likely see through.
+            share = min((continued + 3 * math.sqrt(continued) + 9) / max(count, 1), 1)
+            affordable = max(int(0.9 * left / (plan.first + share * (plan.samples - plan.first) + cost)), 1)
+            size = int(
+                min(affordable, most - count, 8 * count + 1024, max(_MOST_AT_ONCE // sampler.scenario_width, 256))
+            )
+            left -= size * (plan.first + cost)
+            means, more = self._round(sampler, plan, size, left, count)
+            left -= more * (plan.samples - plan.first)
+            losses.append(means)
+            spent += size * plan.first + more * (plan.samples - plan.first)
+            count, continued, drawn = count + len(means), continued + more, drawn + size
+            sampler.progress("Sampling", max(1 - left / request.budget, count / most))
+            if len(means) < size:
+                break
+        sampler.progress("Sampling", 1.0)
+
+        distribution = finite_distribution(torch.cat(losses))
+        details = {
+            "inner_samples": plan.samples,
+            "first_samples": plan.first,
+            "cutoff": plan.cutoff,
+            "mean_inner_samples": plan.first + (plan.samples - plan.first) * continued / count,
+            "main_scenarios": count,
+            "pilot_samples": pilot.inner_samples if pilot else 0,
+        }
+        warnings = [f"The budget ran out after {count:,} of {most:,} scenarios."] if count < most < math.inf else []
+        warnings += pilot.sample.noise_warnings(plan.samples, request.measures) if pilot else []
+        note = f"rough below {plan.cutoff:,.4g}"
+        intervals = independent_intervals(distribution, request)
+        return Outcome(intervals, distribution, spent, drawn, details=details, warnings=warnings, note=note)
+
+    def _round(self, sampler: Sampler, plan: _Plan, size: int, left: float, start: int) -> tuple[Tensor, int]:
+        """The losses of new scenarios, as far as `left` samples can finish them, and how many went on."""
+        stream, rest = sampler.stream.child("round", start), plan.samples - plan.first
+        scenarios = sampler.scenarios(size, stream.child("outer"))
+        known = sampler.known_losses(scenarios)
+        means = known + sampler.simulated_moments(scenarios, plan.first, stream.child("first")).mean
+        rows = (means >= plan.cutoff).nonzero()[:, 0]
+        if len(rows) > (most := int(left // rest)):
+            means, rows = means[: int(rows[most])], rows[:most]
+        if len(rows):
+            second = known[rows] + sampler.simulated_moments(scenarios[rows], rest, stream.child("second")).mean
+            means[rows] = torch.lerp(means[rows], second, rest / plan.samples)
+        return means, len(rows)
+
+    def _needs_pilot(self, request: Request) -> bool:
+        has_thresholds = all(isinstance(measure, LossProbability | ExcessLoss) for measure in request.measures)
+        return None in (self.inner_samples, self.first_share, self.margin) or not has_thresholds
+
+    def _plan(self, request: Request, budget: int, scenario_cost: float, pilot: Pilot | None) -> _Plan:
+        """The settings, of those left open, that the pilot expects to give the least mean squared error."""
+        if pilot is None:
+            samples, threshold = cast(int, self.inner_samples), min(m.parameter or 0.0 for m in request.measures)
+            return _Plan(samples, _first(samples, cast(float, self.first_share)), threshold - cast(float, self.margin))
+        tails = [model for model in pilot.models if isinstance(model, TailModel)]
+        if len(tails) < len(pilot.models):  # The pilot saw an atom or no noise: stop nothing early.
+            samples = self.inner_samples or max(
+                budget // self.scenarios if self.scenarios else round(budget ** (1 / 3)), 2
+            )
+            return _Plan(samples, 1, float(np.finfo(float).min))
+        start = min(tails, key=lambda model: model.point)
+        # The pilot's scenarios, thinned, with the noise in their means shrunk out.
+        moments = pilot.sample.moments
+        means, variances = (
+            column[:: len(column) // 512 + 1].cpu().numpy() for column in (moments.mean, moments.variance)
+        )
+        signal = max(1 - variances.mean() / pilot.sample.samples / means.var(), 0.1)
+        means, variances = means.mean() + (means - means.mean()) * math.sqrt(signal), (variances + variances.mean()) / 2
+
+        def assess(samples: int, share: float) -> tuple[float, _Plan]:
+            first = _first(samples, share)
+            # Wrongly stopping a tail scenario must be rare beside the relative sampling error.
+            hits = max(budget / (2 * first) * ndtr(-start.score), 1)
+            deviations = max(-ndtri(0.1 / math.sqrt(hits)), 2.5)
+            margin = deviations * math.sqrt(start.inner_variance / first) if self.margin is None else self.margin
+            going_on = ndtr((means - start.point + margin) / np.sqrt(variances / first)).mean()
+            cost = first + (samples - first) * max(going_on, ndtr(-start.score)) + scenario_cost
+            scenarios = min(budget / cost, self.scenarios or math.inf)
+            error = sum(
+                math.log((CAUTION * model.bias_bound(samples)) ** 2 + model.variance / scenarios) for model in tails
+            )
+            too_few = scenarios < (self.scenarios or max(model.least_scenarios for model in tails))
+            return 1e6 + cost if too_few else error + 1e3 * max(1 - samples / max(pilot.least_samples, 1), 0), _Plan(
+                samples, first, start.point - margin
+            )
+
+        counts = [self.inner_samples] if self.inner_samples else inner_counts(budget, 2)[::4]
+        return min(
+            assess(count, share) for count in counts for share in ([self.first_share] if self.first_share else _SHARES)
+        )[1]
+
+
+def _first(samples: int, share: float) -> int:
+    return min(max(round(samples * share), 1), samples - 1)

@@ -1,0 +1,48 @@
+"""Which positions share their inner paths, and what those paths cost."""
+
+from collections.abc import Hashable, Iterable, Sequence
+
+from torchrisk.instruments import Instrument, Portfolio
+from torchrisk.instruments.barrier import BarrierOption
+from torchrisk.models import GBM, Strand
+
+REPRICING = ("by_underlying", "independent", "shared")
+
+# Rough costs against that of simulating one price. They are counts rather than timings so that a seed's
+# result is the same on every machine.
+_PAYOFF, _BARRIER_PAYOFF = 0.5, 3.0
+_FORMULA, _BARRIER_FORMULA = 20.0, 120.0
+_SCENARIO_NUMBER, _SCENARIO_KEPT = 5.0, 20.0
+
+
+def group_positions(model: GBM, portfolio: Portfolio, members: Iterable[int], repricing: str) -> list[list[int]]:
+    """The positions' numbers, in groups that are each simulated on paths of their own."""
+    groups: dict[Hashable, list[int]] = {}
+    for member in members:
+        assets = frozenset(map(model.index, portfolio.positions[member].instrument.symbols))
+        groups.setdefault({"by_underlying": assets, "independent": member, "shared": None}[repricing], []).append(
+            member
+        )
+    return list(groups.values())
+
+
+def strand(model: GBM, instruments: Sequence[Instrument], time: float) -> Strand:
+    """The assets and the dates after `time` that a group's `instruments` look at."""
+    assets = {model.index(symbol) for instrument in instruments for symbol in instrument.symbols}
+    dates = {date for instrument in instruments for date in instrument.dates()[instrument.past_dates(time) :]}
+    return Strand(tuple(sorted(assets)), tuple(sorted(dates)))
+
+
+def sample_cost(model: GBM, instruments: Sequence[Instrument], time: float) -> float:
+    """The cost of one inner sample of a group."""
+    paths = strand(model, instruments, time)
+    payoffs = (_BARRIER_PAYOFF if isinstance(item, BarrierOption) else _PAYOFF for item in instruments)
+    return len(paths.assets) * len(paths.dates) + sum(payoffs)
+
+
+def scenario_cost(numbers: int, by_formula: Iterable[Instrument]) -> float:
+    """The cost of drawing a scenario that takes so many `numbers`, and of its closed forms."""
+    formulas = (
+        _BARRIER_FORMULA if isinstance(item, BarrierOption) else _FORMULA * len(item.dates()) for item in by_formula
+    )
+    return _SCENARIO_KEPT + _SCENARIO_NUMBER * numbers + sum(formulas)
