@@ -32,8 +32,3 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}", flush=True)
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
-
-
-def short(value: float) -> str:
-    """1.2e-05 as 1.2e-5."""
-    return re.sub(r"e\+?(-?)0*(?=\d)", r"e\1", f"{value:.1e}")

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from torchrisk.models import GBM
     from torchrisk.noise import Noise
     from torchrisk.proxies import Polynomials, Splines
-    from torchrisk.reports import plot_losses
+    from torchrisk.reports import Study, plot_losses, plot_study, study
     from torchrisk.simulation import GaussianProblem, GordyJunejaProblem, LocalEngine, PortfolioProblem, Problem
 
 __version__ = "0.1.0"
@@ -56,14 +56,17 @@ __all__ = [
     "Sequential",
     "SimulationError",
     "Splines",
+    "Study",
     "TrackingError",
     "ValueAtRisk",
     "calibrate",
     "estimate",
     "plot_losses",
+    "plot_study",
     "read_market",
     "read_positions",
     "read_prices",
+    "study",
 ]
 
 _LAYERS = ("noise", "measures", "proxies", "models", "instruments", "simulation", "estimators", "market", "reports")

@@ -23,7 +23,7 @@ from torchrisk.errors import InputError, SimulationError, one_of, suggest
 Config = dict[str, Any]
 
 GROUPS = ("experiment", "model", "portfolio", "estimator", "proxy", "trainer", "engine")
-_PATH_KEYS = ("prices", "positions", "market", "correlation", "out")
+_PATH_KEYS = ("prices", "positions", "market", "correlation", "out", "reference.result")
 _CONFIG_ERRORS = (HydraException, OmegaConfBaseException, yaml.YAMLError)
 
 

@@ -9,7 +9,10 @@ from typing import NoReturn
 from torchrisk import __version__
 from torchrisk.errors import InputError, SimulationError, one_of, printable
 
-VERBS = {"estimate": "today's value, VaR, ES and other measures of a book, with intervals"}
+VERBS = {
+    "estimate": "today's value, VaR, ES and other measures of a book, with intervals",
+    "study": "the bias, variance and speed of estimators, over many trials",
+}
 
 USAGE = """\
 usage: torchrisk VERB [key=value ...]
@@ -19,6 +22,7 @@ usage: torchrisk VERB [key=value ...]
 examples:
   torchrisk estimate prices=prices.csv positions=book.csv rate=0.04 horizon=10d
   torchrisk estimate experiment=put estimator=nested budget=1e8
+  torchrisk study experiment=put 'estimators=[nested,sequential]' 'budgets=[1e5,1e6]' trials=100
 
 `torchrisk VERB --help` lists a verb's keys."""
 

@@ -9,14 +9,17 @@ from torchrisk.estimators.sequential import SequentialEstimator
 from torchrisk.instruments.formulas import normal_cdf
 from torchrisk.simulation import Sampler
 
-_GROWTH = 0.25
+_GROWTH = 0.5
+# The rest of the budget draws no scenarios, so that it can end with all of them at one bar.
+_CLOSING = 0.9
+_MOST_RISE = 2.0
 
 
 class Adaptive(SequentialEstimator):
     """Works in epochs: each estimates the bias and the variance, adds the scenarios that balance them, then samples.
 
     It starts with `initial_scenarios`. An epoch is `epoch` samples; by default 100,000 or a twentieth of
-    the budget if that is less, and later a quarter of all so far.
+    the budget if that is less, and later half of all so far.
     """
 
     name = "adaptive"
@@ -38,23 +41,28 @@ class Adaptive(SequentialEstimator):
 
     def run(self, sampler: Sampler, request: Request) -> Outcome:
         population, budget = self.start(sampler, request), request.budget
-        total = population.spent
-        while total < budget:
+        total, last = 0.0, _CLOSING * budget
+        while max(population.spent, total) < last:
+            spent, count = population.spent, len(population)
             epoch = self.epoch or max(min(100_000, budget // 20), int(_GROWTH * total))
-            total = min(total + epoch, budget)
-            best = min(_best_scenarios(population, threshold, total) for threshold in population.thresholds())
-            if (more := int(min(best - len(population), (total - population.spent) // self.initial_samples))) > 0:
+            total = min(max(spent, total) + epoch, last)
+            goal = budget if total == last else total
+            best = min(_best_scenarios(population, threshold, goal) for threshold in population.thresholds())
+            # A scenario costs about as the bar is high. New ones must be able to reach it within the epoch.
+            cost = spent / count
+            more = max(int(min(best - count, (total - spent) / cost)), 0)
+            if more:
                 population.add(more, self.initial_samples)
-            population.spend(total, lambda spent: sampler.progress("Sampling", spent / budget))
+            population.settle(population.bar * min(total / (count + more) / cost, _MOST_RISE), budget)
+        population.spend(budget)
         return self.finish(sampler, population, request)
 
 
-def _best_scenarios(population: Population, threshold: float, total: int) -> float:
+def _best_scenarios(population: Population, threshold: float, total: float) -> float:
     """The count of least error once `total` samples are spent, if the bias falls as the mean inner count squared."""
-    moments, count = population.moments, len(population)
-    scores = ((moments.mean - threshold) * moments.count.sqrt() / population.deviations()).nan_to_num(-math.inf)
+    scores, count = population.scores(threshold), len(population)
     smoothed = float(normal_cdf(scores).mean())
-    bias = float((moments.mean > threshold).double().mean()) - smoothed
+    bias = float((scores > 0).double().mean()) - smoothed
     if bias == 0:
         return math.inf
     return (smoothed * (1 - smoothed) / (4 * bias**2)) ** 0.2 * (total / (population.spent / count)) ** 0.8

@@ -6,6 +6,8 @@ bar. So each round here raises that bar, and gives each scenario below it part o
 need to get there.
 """
 
+import functools
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -16,11 +18,15 @@ from torchrisk.estimators.base import require_finite
 from torchrisk.measures import LossProbability, Measure, Moments, ValueAtRisk
 from torchrisk.simulation import Sampler
 
-# An estimated deviation is averaged with the pool's, which counts as this many samples.
-_POOL_WEIGHT = 5
+# An estimated variance is averaged with the pool's, which counts as a mean scenario's samples, or this many.
+# With less weight, an option whose samples have all paid nothing so far looks certain and is left too soon.
+_LEAST_POOL_WEIGHT = 5
 # A round draws at least this share of the samples so far. Less follows the rule more closely, in more rounds.
-_ROUND_SHARE = 0.06
-_RISE = 1.06
+_ROUND_SHARE = 0.1
+# Toward the end rounds shrink to this share, so that few walks are left short of the bar.
+_LAST_SHARE = 0.004
+_MOST_GROWTH = 4
+_ROUNDS_TO_SETTLE = 12
 
 
 class Population:
@@ -33,7 +39,7 @@ class Population:
         self._measures = measures
         self._variances = variances
         self._rounds = 0
-        self._bar = 1.0
+        self.bar = 1.0
         self._scenarios = self._known = self._deviations = torch.empty(
             0, dtype=torch.float64, device=sampler.stream.device
         )
@@ -57,21 +63,39 @@ class Population:
         self.moments = Moments.concatenate([self.moments, moments])
         self.spent += count * samples
 
-    def spend(self, total: int, report: Callable[[int], None]) -> None:
-        """Draw inner samples until `total` are spent, or until none could change anything."""
-        while self.spent < total:
-            # The last rounds shrink, so that few walks are left short of the bar.
-            wanted = min(_ROUND_SHARE * self.spent, max((total - self.spent) / 3, _ROUND_SHARE * self.spent / 8))
-            rows, counts = self._next_round(min(wanted, total - self.spent), total - self.spent)
-            if len(rows) == 0:
+    def spend(self, budget: int) -> None:
+        """Raise the bar in rounds until exactly `budget` samples are spent, or until none could matter."""
+        while self.spent < budget:
+            share = min(_ROUND_SHARE, max((budget - self.spent) / self.spent / 3, _LAST_SHARE))
+            drifts, margins = self._margins(slice(None), self.thresholds(), self._pool())
+            if not (least := float(margins.min())) < torch.inf:
                 return
-            self._rounds += 1
-            stream = self._sampler.stream.child("round", self._rounds)
-            drawn = self._sampler.simulated_moments(self._scenarios.index_select(0, rows), counts, stream)
-            require_finite(drawn.mean)
-            self.moments.merge_at(rows, drawn.shifted(self._known[rows]))
-            self.spent += int(counts.sum())
-            report(self.spent)
+            # The samples grow about as the bar does.
+            self.bar = max(self.bar * (1 + share / 2), least * (1 + share))
+            while True:
+                rows = (margins < self.bar).nonzero()[:, 0]
+                counts = self._steps(rows, drifts[rows], margins[rows])
+                if int(counts.sum()) >= min(share * self.spent / 2, budget - self.spent):
+                    break
+                self.bar *= 1 + share
+            self._draw(rows, counts, margins[rows], budget)
+
+    def settle(self, bar: float, budget: int) -> None:
+        """Run every walk until it has passed `bar`, or the `budget` is spent. Rounds skip those that have."""
+        self.bar, moved = bar, True
+        while moved:
+            rows = torch.arange(len(self), device=self._known.device)
+            thresholds, pool = self.thresholds(), self._pool()
+            for _ in range(_ROUNDS_TO_SETTLE):
+                drifts, margins = self._margins(rows, thresholds, pool)
+                below = (margins < bar).nonzero()[:, 0]
+                if len(below) == 0 or self.spent == budget:
+                    break
+                rows, drifts, margins = rows[below], drifts[below], margins[below]
+                self._draw(rows, self._steps(rows, drifts, margins), margins, budget)
+            # A quantile moves as the scenarios around it are refined, and others then need a look.
+            pairs = zip(thresholds, self.thresholds(), strict=True)
+            moved = self.spent < budget and any(abs(old - new) * bar > math.sqrt(pool) for old, new in pairs)
 
     def thresholds(self) -> list[float]:
         """Each measure's threshold. That of a VaR is the quantile of the means so far."""
@@ -84,42 +108,55 @@ class Population:
                 result.append(_order_statistic(self.moments.mean, int(np.ceil(measure.level * len(self) - 1e-9))))
         return result
 
-    def deviations(self) -> Tensor:
-        """Each scenario's inner standard deviation [scenarios]."""
-        if self._variances is not None:
-            return self._deviations
-        own, count = self.moments.variance.sqrt_(), self.moments.count
-        return (count * own).add_(own.mean(), alpha=_POOL_WEIGHT).div_(count + _POOL_WEIGHT)
+    def scores(self, threshold: float) -> Tensor:
+        """How many standard errors each scenario's mean lies above `threshold` [scenarios]."""
+        errors = self._deviations_of(slice(None), self._pool()) / self.moments.count.sqrt()
+        return ((self.moments.mean - threshold) / errors).nan_to_num_(-1e30, 1e30, -1e30).clamp_(-1e30, 1e30)
 
-    def _next_round(self, wanted: float, most: int) -> tuple[Tensor, Tensor]:
-        """The rows to top up and their counts, which add up to about `wanted` and at most `most`."""
-        count, deviations = self.moments.count, self.deviations()
-        first, *others = ((self.moments.mean - threshold).abs_() for threshold in self.thresholds())
-        for distance in others:
-            first = first.minimum(distance)
-        drifts = first.div_(deviations).nan_to_num_(nan=torch.inf, posinf=torch.inf)
-        margins = count * drifts
+    def _pool(self) -> float:
+        """The inner variance over all samples, most of which are drawn near the threshold."""
+        if self._variances is not None:
+            return float(self.moments.count @ self._deviations**2) / self.spent
+        return float(self.moments.squares.sum()) / (self.spent - len(self))
+
+    def _deviations_of(self, rows: Tensor | slice, pool: float) -> Tensor:
+        if self._variances is not None:
+            return self._deviations[rows]
+        weight = max(self.spent / len(self), _LEAST_POOL_WEIGHT)
+        return (self.moments.squares[rows] + weight * pool).div_(self.moments.count[rows] + (weight - 1)).sqrt_()
+
+    def _margins(self, rows: Tensor | slice, thresholds: Sequence[float], pool: float) -> tuple[Tensor, Tensor]:
+        """The walks' drifts and margins [rows], from the nearest threshold. Without noise both are infinite."""
+        count, means = self.moments.count[rows], self.moments.mean[rows]
+        distances = functools.reduce(torch.minimum, ((means - threshold).abs_() for threshold in thresholds))
+        drifts = distances.div_(self._deviations_of(rows, pool)).nan_to_num_(nan=torch.inf, posinf=torch.inf)
         # A scenario on an atom, or the quantile itself, never leaves the threshold. It stops where 99% of
         # the walks that start there have passed the bar.
-        margins = margins.maximum(count.sqrt().mul_(0.5)).masked_fill_(deviations == 0, torch.inf)
-        if not (least := float(margins.min())) < torch.inf:
-            return count[:0].long(), count[:0].long()
-        self._bar = max(self._bar, least * _RISE)
-        while True:
-            rows = (margins < self._bar).nonzero()[:, 0]
-            gaps = self._bar - margins[rows]
-            # A walk needs gap / drift steps, or gap^2 without drift. An early drift is too noisy to trust far.
-            steps = (gaps / drifts[rows]).minimum(gaps * gaps).minimum(4 * count[rows])
-            counts = steps.clamp_(min=1).float().log2_().floor_().exp2_().long()
-            if (asked := int(counts.sum())) >= wanted:
-                break
-            self._bar *= _RISE
-        if asked > most:
-            order = margins[rows].argsort(stable=True)
+        return drifts, (count * drifts).maximum(count.sqrt().mul_(0.5))
+
+    def _steps(self, rows: Tensor, drifts: Tensor, margins: Tensor) -> Tensor:
+        """Samples [rows] for a walk to reach the bar, with one octal digit: gap / drift, or gap^2 without drift."""
+        gaps = self.bar - margins
+        # An early drift is too noisy to trust far.
+        steps = (gaps / drifts).minimum(gaps * gaps).minimum(_MOST_GROWTH * self.moments.count[rows])
+        steps = steps.float().clamp_(min=1)
+        unit = steps.log2().div_(3).floor_().mul_(3).exp2_()
+        return steps.div_(unit).round_().mul_(unit).long()
+
+    def _draw(self, rows: Tensor, counts: Tensor, margins: Tensor, budget: int) -> None:
+        """One round. If the budget cannot pay for all of it, the least margins come first."""
+        if int(counts.sum()) > (left := budget - self.spent):
+            order = margins.argsort(stable=True)
             rows, counts = rows[order], counts[order]
-            counts = counts.minimum(most - (counts.cumsum(0) - counts))
+            counts = counts.minimum(left - (counts.cumsum(0) - counts))
             rows, counts = rows[counts > 0], counts[counts > 0]
-        return rows, counts
+        self._rounds += 1
+        stream = self._sampler.stream.child("round", self._rounds)
+        drawn = self._sampler.simulated_moments(self._scenarios.index_select(0, rows), counts, stream)
+        require_finite(drawn.mean)
+        self.moments.merge_at(rows, drawn.shifted(self._known[rows]))
+        self.spent += int(counts.sum())
+        self._sampler.progress("Sampling", self.spent / budget)
 
 
 def _order_statistic(values: Tensor, rank: int) -> float:

@@ -1,7 +1,7 @@
 """Risk estimation by regression: Broadie, Du and Moallemi, section 3, with each part fitted alone (remark 3)."""
 
 import importlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrisk.errors import InputError, whole_number
 from torchrisk.estimators.base import Estimator, Outcome, Request
 from torchrisk.estimators.integration import default_scenarios, integrate, measure_each, replica_margin, sobol_losses
+from torchrisk.measures import ExcessLoss, LossProbability, Measure
 from torchrisk.noise import Sobol
 from torchrisk.proxies import Basis, LinearProxy, Splines
 from torchrisk.simulation import Sampler
@@ -69,8 +70,8 @@ class Regression(Estimator):
         points = min(max(len(distribution) // 4, 2**15), _MOST_ERROR_SCENARIOS)
         losses = sobol_losses(sampler, lambda x: loss(x, fits), points, [sampler.stream.child("errors")], "Error bars")
         for index, (centre, *others) in enumerate(measure_each(sampler, losses, request.measures)):
-            margin = replica_margin(centre, others, request.confidence)
-            intervals[index] = intervals[index].widened(margin, margin)
+            margins = _fit_margins(request.measures[index], centre, others, request.confidence)
+            intervals[index] = intervals[index].widened(*margins)
 
         functions = sum(term.coefficients.numel() for term in proxy.terms)
         details = {"parts": len(sampler.problem.parts), "functions": functions, "fresh_scenarios": len(distribution)}
@@ -96,3 +97,13 @@ class Regression(Estimator):
                 f"Use budget={_SAMPLES_A_FUNCTION * functions} or more, a smaller basis, or estimator=nested"
             )
         return proxy
+
+
+def _fit_margins(measure: Measure, centre: float, others: Sequence[float], confidence: float) -> tuple[float, float]:
+    """How far below and above the estimate the truth may lie, given the measure of the fit and of its neighbours."""
+    if not isinstance(measure, LossProbability | ExcessLoss):
+        return (replica_margin(centre, others, confidence),) * 2
+    # A tail's size moves in proportion to itself, so a low estimate has a small spread. Cube roots even that out.
+    root = centre ** (1 / 3)
+    margin = replica_margin(root, [value ** (1 / 3) for value in others], confidence)
+    return centre - max(root - margin, 0) ** 3, (root + margin) ** 3 - centre

@@ -132,7 +132,7 @@ def _thin_tails(request: Request, distribution: LossDistribution) -> list[str]:
 def _large_biases(estimates: list[Estimate]) -> list[str]:
     return [
         f"{item.label} has an estimated bias of {item.bias:.3g}, which its interval does not cover. "
-        "Use more inner samples, or leave the split to the estimator."
+        "Use fewer scenarios with more inner samples each, or let nested or adaptive choose."
         for item in estimates
         if item.bias and item.covers == SAMPLING and abs(item.bias) > (item.high - item.low) / 2
     ]

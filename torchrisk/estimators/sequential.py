@@ -1,5 +1,7 @@
 """Sequential inner sampling on a given number of scenarios: Broadie, Du and Moallemi's slides."""
 
+import math
+from abc import abstractmethod
 from collections.abc import Callable
 
 from torch import Tensor
@@ -15,6 +17,7 @@ from torchrisk.estimators.base import (
 )
 from torchrisk.estimators.integration import default_scenarios
 from torchrisk.estimators.margins import Population
+from torchrisk.instruments.formulas import normal_cdf
 from torchrisk.measures import LossProbability, ValueAtRisk
 from torchrisk.simulation import Sampler
 
@@ -43,8 +46,8 @@ class SequentialEstimator(Estimator):
     def check_problem(self, sampler: Sampler, request: Request) -> None:
         self._known_variances(sampler)
 
-    def first_scenarios(self, budget: int) -> int:
-        raise NotImplementedError
+    @abstractmethod
+    def first_scenarios(self, budget: int) -> int: ...
 
     def exact_scenarios(self, request: Request) -> int:
         return default_scenarios(request.budget)
@@ -61,8 +64,15 @@ class SequentialEstimator(Estimator):
             "mean_inner_samples": population.spent / len(population),
             "most_inner_samples": int(population.moments.count.max()),
         }
+        biases = []
+        for measure, threshold in zip(request.measures, population.thresholds(), strict=True):
+            bias = _probability_bias(population.scores(threshold))
+            is_quantile = isinstance(measure, ValueAtRisk)
+            biases.append(threshold - distribution.quantile((measure.parameter or 0) - bias) if is_quantile else bias)
         intervals, note = independent_intervals(distribution, request), "rough away from the marked losses"
-        return Outcome(intervals, distribution, population.spent, len(population), details=details, note=note)
+        return Outcome(
+            intervals, distribution, population.spent, len(population), details=details, biases=biases, note=note
+        )
 
     def _known_variances(self, sampler: Sampler) -> Callable[[Tensor], Tensor] | None:
         if self.variances == "known" and sampler.inner_variances is None:
@@ -90,5 +100,17 @@ class Sequential(SequentialEstimator):
 
     def run(self, sampler: Sampler, request: Request) -> Outcome:
         population = self.start(sampler, request)
-        population.spend(request.budget, lambda spent: sampler.progress("Sampling", spent / request.budget))
+        population.spend(request.budget)
         return self.finish(sampler, population, request)
+
+
+def _probability_bias(scores: Tensor) -> float:
+    """The bias of the share of `scores` [scenarios] above zero, to first order in the slope of the loss's density.
+
+    That slope puts more stopped scenarios on one side, and tilts the chance that each is on the wrong one.
+    Together they give a scenario t standard errors below the threshold the weight phi(t) / t - Phi(-t), and
+    one above it the opposite weight.
+    """
+    t = scores.abs().clamp_(0.5, 10)
+    weights = (-t * t / 2).exp_() / (t * math.sqrt(2 * math.pi)) - normal_cdf(-t)
+    return -float((weights * scores.sign()).mean())

@@ -57,6 +57,14 @@ class Moments:
         for old, new in zip(_columns(self), _columns(merged), strict=True):
             old.index_copy_(0, rows, new)
 
+    def pooled(self, owners: Tensor, scenarios: int) -> "Moments":
+        """The moments of so many `scenarios`, when each row here is a piece of the one that `owners` [rows] names."""
+        zeros = self.count.new_zeros(scenarios)
+        count = zeros.index_add(0, owners, self.count)
+        mean = zeros.index_add(0, owners, self.count * self.mean) / count.clamp(min=1)
+        gaps = self.mean - mean.index_select(0, owners)
+        return Moments(count, mean, zeros.index_add(0, owners, self.squares + self.count * gaps * gaps))
+
     def shifted(self, offsets: Tensor) -> "Moments":
         """The moments of the samples plus `offsets` [scenarios]."""
         return Moments(self.count, self.mean + offsets, self.squares)

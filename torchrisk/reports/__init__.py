@@ -1,5 +1,6 @@
-"""Terminal tables and plots."""
+"""Terminal tables, plots and studies."""
 
-from torchrisk.reports.plots import plot_losses
+from torchrisk.reports.plots import plot_losses, plot_study
+from torchrisk.reports.studies import Study, study
 
-__all__ = ["plot_losses"]
+__all__ = ["Study", "plot_losses", "plot_study", "study"]

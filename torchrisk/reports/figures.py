@@ -1,6 +1,7 @@
 """Numbers, rounded to the digits that their intervals support."""
 
 import math
+import re
 
 from torchrisk.estimators.result import Estimate
 
@@ -16,6 +17,15 @@ def rounded(estimate: float, low: float, high: float) -> tuple[str, str, str]:
     decimals = min(max(1 - math.floor(math.log10(step)), 0), 14) if step > 0 else 0
     first, second, third = (f"{value:z,.{decimals}f}" for value in (estimate, low, high))
     return first, second, third
+
+
+def scientific(value: float) -> str:
+    """Two digits and a short exponent.
+
+    >>> scientific(0.0000123), scientific(4e6)
+    ('1.2e-5', '4.0e6')
+    """
+    return re.sub(r"e\+?(-?)0*(?=\d)", r"e\1", f"{value:.1e}")
 
 
 def caption(estimate: Estimate) -> str:

@@ -9,6 +9,7 @@ from matplotlib.ticker import FuncFormatter
 
 from torchrisk.estimators import Result
 from torchrisk.reports.figures import caption
+from torchrisk.reports.studies import Study
 
 INK = "#33658a"
 ACCENTS = ("#d1495b", "#6a4c93", "#e08e0b", "#2a9d8f", "#555555")
@@ -20,7 +21,8 @@ def plot_losses(result: Result) -> Figure:
     figure = Figure(figsize=(10, 4.4), dpi=110, layout="constrained")
     body, tail = figure.subplots(1, 2, width_ratios=(3, 2))
     body.stairs(-np.diff(exceedance) / np.diff(losses), losses, fill=True, color=INK, alpha=0.75)
-    body.set(title="Loss distribution", ylabel="Density", yticks=[])
+    note = result.distribution.note
+    body.set(title="Loss distribution" + (f" ({note})" if note else ""), ylabel="Density", yticks=[])
     shown = exceedance > 0
     shown[: max(int(np.argmax(exceedance <= 0.5)) - 1, 0)] = False
     tail.plot(losses[shown], exceedance[shown], color=INK)
@@ -44,6 +46,33 @@ def plot_losses(result: Result) -> Figure:
     if marked:
         title = f"{result.estimator}, with {100 * result.confidence:g}% intervals"
         figure.legend(loc="outside lower center", ncols=2, frameon=False, title=title)
+    return figure
+
+
+def plot_study(study: Study) -> Figure:
+    """For each measure, the mean squared error against inner samples and against seconds, on log scales."""
+    truths = study.reference.measures
+    figure = Figure(figsize=(11, 0.5 + 3.9 * len(truths)), dpi=110, layout="constrained")
+    labels = list(dict.fromkeys(row.estimator for row in study.summary))
+    for truth, pair in zip(truths, figure.subplots(len(truths), 2, sharey="row", squeeze=False), strict=True):
+        for label, colour, marker in zip(labels, cycle((INK, *ACCENTS)), cycle("os^DvP*")):
+            rows = [row for row in study.summary if row[:1] + row[2:4] == (label, truth.name, truth.parameter)]
+            rate = "" if rows[0].rate is None else f", rate {rows[0].rate:.2f}"
+            rows = [row for row in rows if row.mse > 0]
+            # Where the loss is exact no inner sample is drawn, and the budget stands for the work.
+            costs = [row.inner_samples or row.budget for row in rows], [row.seconds for row in rows]
+            errors = [min(row.mse_error, 0.9 * row.mse) for row in rows], [row.mse_error for row in rows]
+            for axes, cost in zip(pair, costs, strict=True):
+                style = {"color": colour, "marker": marker, "markersize": 4, "capsize": 2, "linewidth": 1.2}
+                axes.errorbar(cost, [row.mse for row in rows], errors, label=label + rate, **style)
+        for axes, name in zip(pair, ("Inner samples", "Seconds"), strict=True):
+            has_points = any(len(line.get_xdata()) for line in axes.lines)
+            axes.set(xlabel=name, xscale="log" if has_points else "linear", yscale="log" if has_points else "linear")
+            axes.set_title(truth.label, parse_math=False)
+            axes.grid(alpha=0.25)
+            axes.spines[["top", "right"]].set_visible(False)
+        pair[0].set_ylabel("Mean squared error")
+        pair[1].legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 

@@ -11,7 +11,8 @@ from rich.table import Column, Table
 from torchrisk import simulation
 from torchrisk.errors import printable
 from torchrisk.estimators.result import SAMPLING, Result
-from torchrisk.reports.figures import rounded
+from torchrisk.reports.figures import caption, rounded, scientific
+from torchrisk.reports.studies import Study
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -22,17 +23,24 @@ def console(*, stderr: bool = False) -> Console:
     return result
 
 
+def plain_table(first: str, *numbers: str) -> Table:
+    """A column of names, then columns of numbers."""
+    columns = [Column(name, justify="right", overflow="fold") for name in numbers]
+    return Table(Column(first, overflow="fold"), *columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+
+
 def print_result(result: Result) -> None:
     """The figures on standard output, and the warnings on standard error."""
-    numbers = [Column(name, justify="right", overflow="fold") for name in ("Estimate", "Low", "High")]
-    table = Table("", *numbers, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    names = ("Estimate", "Low", "High", *["Bias"] * any(item.bias is not None for item in result.measures))
+    table = plain_table("", *names)
     if result.value is not None and result.value_low is not None and result.value_high is not None:
         value, low, high = rounded(result.value, result.value_low, result.value_high)
         table.add_row("Value today", value, *((low, high) if result.value_low < result.value_high else ()))
     for item in result.measures:
-        table.add_row(printable(item.label), *rounded(item.estimate, item.low, item.high))
+        bias = () if item.bias is None else (rounded(item.bias, item.low, item.high)[0],)
+        table.add_row(printable(item.label), *rounded(item.estimate, item.low, item.high), *bias)
     has_bias = any(item.covers == SAMPLING for item in result.measures)
-    covered = "sampling error only, not the estimator's bias" if has_bias else "sampling error and bias"
+    covered = "sampling error only, not the estimator's bias" if has_bias else "sampling error and any bias"
     cost, out = result.cost, console()
     out.print(table, soft_wrap=False)
     out.print(f"\nThe {100 * result.confidence:g}% intervals cover {covered}.")
@@ -40,6 +48,25 @@ def print_result(result: Result) -> None:
         f"{result.estimator}: {cost.inner_samples:,} inner samples, {cost.scenarios:,} scenarios, {cost.seconds:.2f} s"
     )
     print_warnings(result.warnings)
+
+
+def print_study(study: Study) -> None:
+    """A table for each measure."""
+    out = console()
+    for truth in study.reference.measures:
+        out.print(f"\n{printable(caption(truth))}, from {printable(study.source)}\n")
+        table = plain_table("", "Budget", "Bias", "Variance", "MSE", "±", "Cover", "Seconds", "Rate")
+        rows = [row for row in study.summary if (row.name, row.parameter) == (truth.name, truth.parameter)]
+        for row, following in zip(rows, [*rows[1:], None], strict=True):
+            errors = map(scientific, (row.bias, row.variance, row.mse, row.mse_error))
+            is_last = following is None or following.estimator != row.estimator
+            rate = f"{row.rate:.2f}±{row.rate_error:.2f}" if is_last and row.rate is not None else ""
+            cells = scientific(row.budget), *errors, f"{row.coverage:.0%}", f"{row.seconds:.3f}", rate
+            table.add_row(row.estimator, *cells)
+        table.padding = (0, 0)
+        out.print(table, soft_wrap=False)
+    out.print(f"\n{study.summary[0].trials} trials a row. Cover is the share of intervals that hold the true value.")
+    print_warnings(study.warnings)
 
 
 def print_warnings(warnings: list[str]) -> None:
@@ -73,5 +100,5 @@ def progress_bars(enabled: bool) -> Iterator[simulation.Progress]:
         yield log
 
 
-def print_line(text: str) -> None:
-    console().print(printable(text))
+def print_line(text: str, *, stderr: bool = False) -> None:
+    console(stderr=stderr).print(printable(text))

@@ -137,13 +137,14 @@ class Sampler:
     def simulated_moments(self, scenarios: Tensor, counts: Tensor | int, stream: Stream) -> Moments:
         """Moments of the simulated term in the given scenarios, from `counts` [scenarios] samples, or one count.
 
-        Each binary digit of the counts is one rectangle of work, so no loop runs over scenarios.
+        Each octal digit of the counts is one rectangle of work, in which a scenario is repeated as often as its
+        digit says. So there are few rectangles, and no loop runs over scenarios.
         """
         if isinstance(counts, int):
             rectangles = [(torch.arange(len(scenarios), device=scenarios.device), counts)]
         else:
-            digits = [1 << digit for digit in range(int(counts.max()).bit_length())]
-            rectangles = [((counts & samples).nonzero()[:, 0], samples) for samples in digits]
+            shifts = range(0, int(counts.max()).bit_length(), 3)
+            rectangles = [(torch.repeat_interleave((counts >> shift) & 7), 1 << shift) for shift in shifts]
         tasks = [
             (rows[block.start : block.stop], samples, stream.child(samples, block.start))
             for rows, samples in rectangles
@@ -155,10 +156,8 @@ class Sampler:
 
         # Threads would spend more on taking turns at the interpreter than they save on so little.
         is_small = sum(len(rows) * samples for rows, samples in rectangles) < 2 * self.samples_in_block
-        total = Moments.empty(len(scenarios), scenarios.device)
-        for task, moments in zip(tasks, (map if is_small else self.workers.map)(work, tasks), strict=True):
-            total.merge_at(task[0], moments)
-        return total
+        pieces = Moments.concatenate(list((map if is_small else self.workers.map)(work, tasks)))
+        return pieces if isinstance(counts, int) else pieces.pooled(torch.cat([t[0] for t in tasks]), len(scenarios))
 
     def _on_fresh(
         self, stage: str | None, work: Callable[[Tensor, Stream], Output], blocks: Sequence[range], stream: Stream

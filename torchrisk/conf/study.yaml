@@ -1,0 +1,35 @@
+defaults:
+  - common
+  - _self_
+  - model: gbm
+  - portfolio: table
+  - estimator: null
+  - estimator@settings.regression: regression
+  - estimator@settings.nested: nested
+  - estimator@settings.jackknife: jackknife
+  - estimator@settings.dynamic: dynamic
+  - estimator@settings.sequential: sequential
+  - estimator@settings.adaptive: adaptive
+  - proxy: splines
+  - trainer: auto
+  - engine: local
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+estimators: null
+settings: {}
+budgets: null
+trials: 100
+reference:
+  result: null
+  estimator: jackknife
+  budget: null
+
+hydra:
+  help:
+    header: |
+      Runs estimators many times at several budgets, and measures their errors against the true values.
+
+        torchrisk study experiment=put 'estimators=[nested,sequential]' 'budgets=[1e5,1e6]' trials=100
+        torchrisk study experiment=gordy_juneja 'estimators=[jackknife]' settings.jackknife.inner_samples=32
