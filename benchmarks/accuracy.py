@@ -1,12 +1,16 @@
-"""Both estimators under pricing=simulate, beside their papers. Takes about 15 minutes on two cores."""
+"""Both estimators under pricing=simulate, beside their papers. Name `nested` or `regression` to run just one."""
 
 import math
+import sys
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from common import CASES, experiment, print_table, short
+import torch
+from common import CASES, experiment, print_table, with_error
 
 import torchrisk as tr
+from torchrisk.noise import Sobol, Stream
+from torchrisk.reports.figures import scientific
 
 BUDGET = 5_000_000
 FRESH_SCENARIOS = 2**20
@@ -23,22 +27,47 @@ TABLE_1 = {
 
 def mse(errors: Sequence[float]) -> str:
     squares = np.square(errors)
-    return f"{short(squares.mean())} ± {short(squares.std(ddof=1) / math.sqrt(len(squares)))}"
+    return with_error(squares.mean(), squares.std(ddof=1) / math.sqrt(len(squares)))
+
+
+def predicted_mse(name: str, threshold: float, scenarios: int) -> float:
+    """Bias squared plus variance, from the exact loss and normal noise of each scenario's inner variance."""
+    problem, exact, samples = experiment(name), experiment(name, "pricing=auto"), BUDGET // scenarios
+    states = problem.scenarios(2**19, Sobol(Stream(1), range(2**19)))
+    excess = exact.known_loss(states) - threshold
+    # Only scenarios near the tail matter, so only they need a variance.
+    near = excess.argsort(descending=True)[: 2**17 if name == "barrier" else 2**15]
+    blocks = enumerate(states[near].split(256))
+    noise = torch.cat([problem.inner_losses(rows, 256, Stream(2, (n,)).noise()).var(dim=1) for n, rows in blocks])
+    gap, deviation = excess[near], (noise / samples).sqrt().clamp(min=1e-12)
+    chance, density = (
+        torch.special.ndtr(gap / deviation),
+        (-0.5 * (gap / deviation) ** 2).exp() / math.sqrt(2 * math.pi),
+    )
+    mean = float((gap * chance + deviation * density).sum()) / len(states)
+    square = float(((gap**2 + deviation**2) * chance + gap * deviation * density).sum()) / len(states)
+    return (mean - float(excess.relu().mean())) ** 2 + (square - mean**2) / scenarios
 
 
 def nested_rows() -> Iterator[tuple[object, ...]]:
     for name, (threshold, beta, published, *_) in TABLE_1.items():
-        problem, truth = experiment(name), CASES[name]["excess_loss"][str(threshold)]
-        estimator = tr.Nested(scenarios=round(beta * BUDGET ** (2 / 3)))
-        runs = [
-            tr.estimate(problem, tr.ExcessLoss(threshold), estimator=estimator, budget=BUDGET, seed=s)
-            for s in range(100)
-        ]
+        problem, truth, measure = experiment(name), CASES[name]["excess_loss"][str(threshold)], tr.ExcessLoss(threshold)
+        scenarios = round(beta * BUDGET ** (2 / 3))
+        measured = (
+            mse(
+                [
+                    tr.estimate(problem, measure, estimator=way, budget=BUDGET, seed=s).measures[0].estimate - truth
+                    for s in range(100)
+                ]
+            )
+            for way in (tr.Nested(scenarios=scenarios), tr.Nested())
+        )
         yield (
             name,
-            f"{estimator.scenarios:,}",
-            short(published),
-            mse([run.measures[0].estimate - truth for run in runs]),
+            f"{scenarios:,}",
+            scientific(published),
+            scientific(predicted_mse(name, threshold, scenarios)),
+            *measured,
         )
 
 
@@ -56,11 +85,20 @@ def regression_rows() -> Iterator[tuple[object, ...]]:
         )
         common = mse([ours.estimate - theirs.estimate for ours, theirs in zip(fitted, exact, strict=True)])
         covered = sum(item.low <= truth <= item.high for item in fitted)
-        yield name, short(published), common, mse([item.estimate - truth for item in fitted]), f"{covered} of {trials}"
+        yield (
+            name,
+            scientific(published),
+            common,
+            mse([item.estimate - truth for item in fitted]),
+            f"{covered} of {trials}",
+        )
 
 
 if __name__ == "__main__":
-    print_table(("case", "scenarios", "paper", "`nested`"), nested_rows())
-    print_table(
-        ("case", "paper, basis 2", "`regression`, same scenarios", "total", "intervals that cover"), regression_rows()
-    )
+    if "regression" not in sys.argv:
+        print_table(
+            ("case", "scenarios", "paper", "theory", "`nested`, that split", "`nested`, own split"), nested_rows()
+        )
+    if "nested" not in sys.argv:
+        header = "case", "paper, basis 2", "`regression`, same scenarios", "total", "intervals that cover"
+        print_table(header, regression_rows())

@@ -13,6 +13,7 @@ import torch
 import torchrisk as tr
 from torchrisk.cli import build
 from torchrisk.cli.launch import compose
+from torchrisk.reports.figures import scientific
 
 CASES = json.loads((Path(__file__).parent.parent / "tests" / "data" / "cases.json").read_text())
 
@@ -32,3 +33,17 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}", flush=True)
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def with_error(value: float, error: float) -> str:
+    return f"{scientific(value)} ± {scientific(error)}"
+
+
+def study(
+    case: str, measures: Any, estimators: Any, budgets: Any, trials: int, *overrides: str, **settings: Any
+) -> Any:
+    """A study's summary, against the case's exact loss."""
+    exact = experiment(case, *overrides, "pricing=auto")
+    reference = tr.estimate(exact, measures, estimator=tr.Regression(scenarios=2**24))
+    settings |= {"estimators": estimators, "budgets": budgets, "trials": trials, "reference": reference}
+    return tr.study(experiment(case, *overrides), measures, **settings).summary

@@ -25,8 +25,8 @@ _LEAST_POOL_WEIGHT = 5
 _ROUND_SHARE = 0.1
 # Toward the end rounds shrink to this share, so that few walks are left short of the bar.
 _LAST_SHARE = 0.004
-_MOST_GROWTH = 4
-_ROUNDS_TO_SETTLE = 12
+_MOST_GROWTH = 8
+_ROUNDS_TO_SETTLE = 8
 
 
 class Population:

@@ -19,6 +19,7 @@ from torchrisk.training.settings import trainer_settings
 
 _LEAST_BUDGET = 1000
 _SAMPLES_A_FUNCTION = 20
+_LEAST_TAIL = 50
 _PILOT_SCENARIOS = 2**12
 _MOST_ERROR_SCENARIOS = 2**18
 
@@ -75,7 +76,14 @@ class Regression(Estimator):
 
         functions = sum(term.coefficients.numel() for term in proxy.terms)
         details = {"parts": len(sampler.problem.parts), "functions": functions, "fresh_scenarios": len(distribution)}
-        return Outcome(intervals, distribution, request.budget, request.budget + len(distribution), details=details)
+        warnings = [
+            f"The tail is thin: about {size:.0f} of the fit's scenarios lie in that of {measure.label}, "
+            "so the proxy is mostly extrapolated there. Raise the budget."
+            for measure in request.measures
+            if (size := measure.tail_size(distribution) * request.budget / len(distribution)) < _LEAST_TAIL
+        ]
+        scenarios = request.budget + len(distribution)
+        return Outcome(intervals, distribution, request.budget, scenarios, details=details, warnings=warnings)
 
     def fit(self, sampler: Sampler, samples: int) -> tuple[LinearProxy, list[Tensor]]:
         """The fitted proxy, and draws of each term's coefficient error."""
