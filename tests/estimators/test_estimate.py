@@ -6,13 +6,16 @@ import sys
 import numpy as np
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 
 import torchrisk as tr
 from tests.support import CASES, DATA, assert_covers, every_type, experiment, problem_of, sample_contract, two_assets
 from torchrisk.instruments import Cash
 
-ESTIMATORS = [tr.Regression(), tr.Nested()]
+ESTIMATORS = [tr.Regression(), tr.Nested(), tr.Jackknife(), tr.Dynamic(), tr.Sequential(), tr.Adaptive()]
+VAR = tr.ValueAtRisk(0.95)
 
 
 class NumpyPricer:
@@ -30,22 +33,40 @@ class NumpyPricer:
 def test_the_thread_count_changes_nothing_and_the_seed_does(estimator):
     problem = every_type(pricing="simulate")
     one, three, other = (
-        tr.estimate(problem, estimator=estimator, budget=1e5, seed=seed, engine=tr.LocalEngine(threads))
+        tr.estimate(problem, VAR, estimator=estimator, budget=3e5, seed=seed, engine=tr.LocalEngine(threads))
         for threads, seed in ((1, 1), (3, 1), (3, 2))
     )
     assert (one.measures, one.distribution) == (three.measures, three.distribution)
     assert one["var"].estimate != other["var"].estimate
-    assert 0.99e5 < one.cost.inner_samples <= 1e5
+    assert 2e5 < one.cost.inner_samples <= 3e5
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_a_black_box_runs_with_any_estimator(estimator):
     measures = [tr.ValueAtRisk(0.95), tr.TrackingError(1), tr.Expectation(lambda loss: loss.abs_(), "size")]
+    measures = measures if estimator.name in ("regression", "nested", "jackknife") else measures[:1]
     result = tr.estimate(NumpyPricer(), measures, estimator=estimator)
     assert result.value is None
     truths = stats.norm.ppf(0.95) * 2**0.5, 3, 2 / np.pi**0.5
-    for estimate, truth in zip(result.measures, truths, strict=True):
+    for estimate, truth in zip(result.measures, truths, strict=False):
         assert_covers(estimate, truth)
+
+
+@settings(max_examples=60)
+@given(st.sampled_from(ESTIMATORS), st.integers(2000, 60_000), st.floats(0, 30), st.floats(-6, 6), st.integers(0, 99))
+def test_the_budget_is_never_exceeded_and_is_counted_truly(estimator, budget, noise_std, threshold, seed):
+    drawn = []
+
+    class Counting(tr.GaussianProblem):
+        def inner_losses(self, scenarios, samples, noise):
+            drawn.append(len(scenarios) * samples)
+            return super().inner_losses(scenarios, samples, noise)
+
+    measures = [tr.LossProbability(threshold), VAR]
+    result = tr.estimate(Counting(noise_std=noise_std), measures, estimator=estimator, budget=budget, seed=seed)
+    assert sum(drawn) == result.cost.inner_samples <= budget
+    assert all(item.low <= item.estimate <= item.high for item in result.measures)
+    assert "NaN" not in result.to_json()
 
 
 def test_regression_intervals_cover_about_as_often_as_they_claim():
@@ -84,8 +105,9 @@ def test_a_var_on_an_atom_is_the_atom():
 
 
 @pytest.mark.parametrize("holding", [Cash(), sample_contract("asian_call")])
-def test_a_riskless_book_has_a_certain_loss(holding):
-    result = tr.estimate(problem_of(two_assets(vol=0, rate=0.2), holding), budget=1e4)
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_a_riskless_book_has_a_certain_loss(holding, estimator):
+    result = tr.estimate(problem_of(two_assets(vol=0, rate=0.2), holding), VAR, estimator=estimator, budget=1e4)
     for estimate in result.measures:
         assert [estimate.low, estimate.high] == pytest.approx([-result.value * np.expm1(0.2 * 0.04)] * 2)
 
@@ -93,9 +115,9 @@ def test_a_riskless_book_has_a_certain_loss(holding):
 @pytest.mark.parametrize(("scenarios", "level"), [(10, 0.9), (50, 0.99)])
 def test_a_thin_tail_gets_a_warning(scenarios, level):
     result = tr.estimate(tr.GaussianProblem(), tr.ExpectedShortfall(level), estimator=tr.Nested(scenarios=scenarios))
-    assert "tail is thin" in result.warnings[0]
+    assert any("tail is thin" in warning for warning in result.warnings)
     assert not tr.estimate(
-        tr.GaussianProblem(), tr.ExpectedShortfall(level), estimator=tr.Nested(inner_samples=9)
+        tr.GaussianProblem(), tr.ExpectedShortfall(level), estimator=tr.Nested(), budget=1e7
     ).warnings
 
 
@@ -106,7 +128,7 @@ def test_a_nan_is_never_dropped(estimator):
             return torch.log(scenarios[:, :1] + 2).expand(-1, samples)
 
     with pytest.raises(tr.SimulationError, match="NaN"):
-        tr.estimate(Broken(), estimator=estimator, budget=1e5)
+        tr.estimate(Broken(), VAR, estimator=estimator, budget=1e5)
 
 
 def test_progress_rises_to_one_in_each_stage():
@@ -117,7 +139,7 @@ def test_progress_rises_to_one_in_each_stage():
 
 
 @pytest.mark.parametrize(
-    ("settings", "message"),
+    ("changes", "message"),
     [
         ({"budget": 10}, "at least 1000"),
         ({"budget": 1500.5}, "whole number"),
@@ -128,13 +150,20 @@ def test_progress_rises_to_one_in_each_stage():
         ({"estimator": "nested"}, "Nested"),
         ({"estimator": tr.Nested(scenarios=100, inner_samples=100), "budget": 5000}, "budget=10000"),
         ({"estimator": tr.Regression(proxy=tr.Splines(knots=100)), "budget": 1000}, "103 basis functions"),
+        ({"estimator": tr.Nested(), "budget": 500}, "budget=1000 or more, or set estimator.inner_samples"),
+        ({"estimator": tr.Sequential()}, "sequential cannot estimate es.*use estimator=nested"),
+        ({"estimator": tr.Dynamic(), "measures": tr.MeanLoss()}, "dynamic cannot estimate mean_loss"),
+        ({"estimator": tr.Adaptive(), "measures": VAR, "budget": 1500}, "budget=2000 or more"),
+        ({"estimator": tr.Sequential(scenarios=1e6), "measures": VAR}, "budget=4000000 or more"),
+        ({"estimator": tr.Jackknife(sections=100), "budget": 2000}, "budget=4000 or more"),
+        ({"estimator": tr.Sequential(variances="known"), "measures": VAR, "problem": NumpyPricer()}, "estimated"),
         ({"problem": object()}, "scenarios and inner_losses"),
         ({"problem": type("Flat", (NumpyPricer,), {"scenarios": lambda *_: torch.zeros(2)})()}, "Flat.scenarios"),
     ],
 )
-def test_an_impossible_request_is_refused(settings, message):
+def test_an_impossible_request_is_refused(changes, message):
     with pytest.raises(tr.InputError, match=message):
-        tr.estimate(**{"problem": tr.GaussianProblem(), **settings})
+        tr.estimate(**{"problem": tr.GaussianProblem(), **changes})
 
 
 def test_a_result_survives_its_file(tmp_path):

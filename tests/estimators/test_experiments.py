@@ -13,7 +13,7 @@ from torchrisk.cli.launch import compose
 from torchrisk.instruments import Share
 from torchrisk.simulation.formula_pricer import FormulaPricer
 
-NAMES = ["gaussian", "put", "barrier", "ex10", "ex10e", "ex100"]
+NAMES = ["gaussian", "gordy_juneja", "put", "barrier", "ex10", "ex10e", "ex100"]
 KINDS = {
     "var": tr.ValueAtRisk,
     "es": tr.ExpectedShortfall,

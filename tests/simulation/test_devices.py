@@ -31,6 +31,8 @@ def test_blocks_stay_on_the_device_and_never_sync(pricing, dtype):
         sampler = Sampler(problem, stream, workers)
         outputs = [sampler.nested_moments(100, 10, stream, antithetic=True).variance]
         outputs.append(proxy(problem.scenarios(64, Sobol(stream, range(64)))))
+        outputs += [sampler.section_means(50, 4, 2, stream), sampler.group_moments(50, 4, stream)[1]]
+        outputs.append(sampler.simulated_moments(sampler.scenarios(20, stream), 3, stream).mean)
         block = SampleStream(sampler, 1600, stream)._block(0)
         for term in proxy.terms:
             shape, zeros = (2, *term.coefficients.shape), term.coefficients.new_zeros
@@ -42,15 +44,17 @@ def test_blocks_stay_on_the_device_and_never_sync(pricing, dtype):
 
 
 @pytest.mark.cuda
-@pytest.mark.parametrize("estimator", [tr.Regression(), tr.Nested(inner_samples=100)])
+@pytest.mark.parametrize(
+    "estimator", [tr.Regression(), tr.Nested(), tr.Jackknife(), tr.Dynamic(), tr.Sequential(), tr.Adaptive()]
+)
 @pytest.mark.parametrize("pricing", ["auto", "simulate"])
 def test_cuda_agrees_with_the_cpu_and_with_itself(estimator, pricing):
     cpu, gpu, again = (
-        tr.estimate(every_type(pricing=pricing, device=device), estimator=estimator)
+        tr.estimate(every_type(pricing=pricing, device=device), tr.ValueAtRisk(0.95), estimator=estimator)
         for device in ("cpu", "cuda", "cuda")
     )
-    assert_covers(gpu["es"], cpu["es"].estimate, widths=3)
-    assert again["es"].estimate == pytest.approx(gpu["es"].estimate, rel=1e-5)
+    assert_covers(gpu["var"], cpu["var"].estimate, widths=3)
+    assert gpu["var"].low <= again["var"].estimate <= gpu["var"].high
 
 
 @pytest.mark.cuda

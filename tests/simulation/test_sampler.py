@@ -47,7 +47,7 @@ def test_counts_may_differ_by_scenario(workers):
     sampler = Sampler(experiment("ex10"), Stream(1), workers)
     scenarios = sampler.scenarios(3000, Stream(2))
     counts = torch.randint(200, 900, (3000,), generator=torch.Generator().manual_seed(1)) * (torch.arange(3000) > 9)
-    moments = sampler.inner_moments(scenarios, counts, Stream(3))
+    moments = sampler.simulated_moments(scenarios, counts, Stream(3)).shifted(sampler.known_losses(scenarios))
     assert torch.equal(moments.count, counts.double())
     errors = (moments.mean - experiment("ex10", "pricing=auto").known_loss(scenarios)) / (
         moments.variance / counts

@@ -15,6 +15,7 @@ from torchrisk.instruments.base import Instrument
 from torchrisk.instruments.european import Call, DigitalCall, DigitalPut, Exchange, Put
 from torchrisk.instruments.linear import Cash, Share
 from torchrisk.instruments.portfolio import Portfolio, Position
+from torchrisk.instruments.views import Market, Path
 
 TYPES: dict[str, type[Instrument]] = {
     "share": Share,
@@ -50,6 +51,8 @@ __all__ = [
     "DownOutPut",
     "Exchange",
     "Instrument",
+    "Market",
+    "Path",
     "Portfolio",
     "Position",
     "Put",

@@ -40,7 +40,9 @@ def print_result(result: Result) -> None:
         bias = () if item.bias is None else (rounded(item.bias, item.low, item.high)[0],)
         table.add_row(printable(item.label), *rounded(item.estimate, item.low, item.high), *bias)
     has_bias = any(item.covers == SAMPLING for item in result.measures)
-    covered = "sampling error only, not the estimator's bias" if has_bias else "sampling error and any bias"
+    covered = "sampling error only, not the estimator's bias" if has_bias else "sampling error and the estimated bias"
+    if result.details.get("exact_loss"):
+        covered = "sampling error. Every position has a closed form, so there is no bias"
     cost, out = result.cost, console()
     out.print(table, soft_wrap=False)
     out.print(f"\nThe {100 * result.confidence:g}% intervals cover {covered}.")
