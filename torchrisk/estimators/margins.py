@@ -25,7 +25,8 @@ _LEAST_POOL_WEIGHT = 5
 _ROUND_SHARE = 0.1
 # Toward the end rounds shrink to this share, so that few walks are left short of the bar.
 _LAST_SHARE = 0.004
-_MOST_GROWTH = 8
+# A smaller top-up costs more in handling than it saves, and an early drift is too noisy to trust for a larger one.
+_LEAST_GROWTH, _MOST_GROWTH = 1 / 8, 8
 _ROUNDS_TO_SETTLE = 8
 
 
@@ -135,13 +136,10 @@ class Population:
         return drifts, (count * drifts).maximum(count.sqrt().mul_(0.5))
 
     def _steps(self, rows: Tensor, drifts: Tensor, margins: Tensor) -> Tensor:
-        """Samples [rows] for a walk to reach the bar, with one octal digit: gap / drift, or gap^2 without drift."""
-        gaps = self.bar - margins
-        # An early drift is too noisy to trust far.
-        steps = (gaps / drifts).minimum(gaps * gaps).minimum(_MOST_GROWTH * self.moments.count[rows])
-        steps = steps.float().clamp_(min=1)
-        unit = steps.log2().div_(3).floor_().mul_(3).exp2_()
-        return steps.div_(unit).round_().mul_(unit).long()
+        """Samples [rows] for a walk to reach the bar, as a power of two: gap / drift, or gap^2 without drift."""
+        gaps, count = self.bar - margins, self.moments.count[rows]
+        steps = (gaps / drifts).minimum(gaps * gaps).clamp_(_LEAST_GROWTH * count, _MOST_GROWTH * count)
+        return steps.float().clamp_(min=1).log2_().round_().exp2_().long()
 
     def _draw(self, rows: Tensor, counts: Tensor, margins: Tensor, budget: int) -> None:
         """One round. If the budget cannot pay for all of it, the least margins come first."""

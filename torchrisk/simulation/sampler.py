@@ -33,6 +33,7 @@ _BLOCKS_IN_TASK = 8
 # A block of a wide book outgrows the cache rather than spend its time in Python.
 _LEAST_SAMPLES = 512
 _UNKNOWN_WIDTH = 8
+_FEW_SCENARIOS = 8192
 
 
 def root_stream(problem: Problem, seed: int) -> Stream:
@@ -137,11 +138,14 @@ class Sampler:
     def simulated_moments(self, scenarios: Tensor, counts: Tensor | int, stream: Stream) -> Moments:
         """Moments of the simulated term in the given scenarios, from `counts` [scenarios] samples, or one count.
 
-        Each octal digit of the counts is one rectangle of work, in which a scenario is repeated as often as its
-        digit says. So there are few rectangles, and no loop runs over scenarios.
+        Each digit of the counts is one rectangle of work, so no loop runs over scenarios. Digits are binary;
+        for few scenarios they are octal, which repeats some scenarios but takes fewer rectangles.
         """
         if isinstance(counts, int):
             rectangles = [(torch.arange(len(scenarios), device=scenarios.device), counts)]
+        elif len(scenarios) > _FEW_SCENARIOS:
+            digits = [1 << shift for shift in range(int(counts.max()).bit_length())]
+            rectangles = [((counts & digit).nonzero()[:, 0], digit) for digit in digits]
         else:
             shifts = range(0, int(counts.max()).bit_length(), 3)
             rectangles = [(torch.repeat_interleave((counts >> shift) & 7), 1 << shift) for shift in shifts]
