@@ -49,7 +49,7 @@ def sample_contract(name, expiry=0.5, symbol="A", **changes):
     """A contract of the named type, near the money for `two_assets`."""
     terms = {"expiry": expiry, "strike": 101, "barrier": 90 if "down" in name else 118, "fixings": 6, "payout": 10}
     terms = {key: value for key, value in terms.items() if key in contract_terms(TYPES[name])}
-    return TYPES[name]("A|B" if name == "exchange" else symbol, **{**terms, **changes})
+    return TYPES[name]("A|B" if name in ("exchange", "himalayan") else symbol, **{**terms, **changes})
 
 
 def every_type(**settings):

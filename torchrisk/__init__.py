@@ -9,9 +9,23 @@ from typing import TYPE_CHECKING, Any
 from torchrisk.errors import InputError, SimulationError
 
 if TYPE_CHECKING:
-    from torchrisk.estimators import Adaptive, Dynamic, Jackknife, Nested, Regression, Result, Sequential, estimate
+    from torchrisk.estimators import (
+        Adaptive,
+        DeltaGamma,
+        Dynamic,
+        Greeks,
+        Jackknife,
+        Nested,
+        Regression,
+        Result,
+        SavedProxy,
+        Sequential,
+        Weighted,
+        estimate,
+        greeks,
+    )
     from torchrisk.instruments import Instrument, Portfolio, Position
-    from torchrisk.market import calibrate, read_market, read_positions, read_prices
+    from torchrisk.market import calibrate, read_market, read_positions, read_prices, read_scenarios
     from torchrisk.measures import (
         ExcessLoss,
         Expectation,
@@ -23,21 +37,41 @@ if TYPE_CHECKING:
     )
     from torchrisk.models import GBM
     from torchrisk.noise import Noise
-    from torchrisk.proxies import Polynomials, Splines
-    from torchrisk.reports import Study, plot_losses, plot_study, study
+    from torchrisk.proxies import (
+        ClosedFormPrices,
+        Combined,
+        CrossTerms,
+        Functions,
+        Hinges,
+        Network,
+        Polynomials,
+        Ranked,
+        Splines,
+        ValueProxy,
+        load,
+    )
+    from torchrisk.reports import Study, plot_losses, plot_residuals, plot_study, study
     from torchrisk.simulation import GaussianProblem, GordyJunejaProblem, LocalEngine, PortfolioProblem, Problem
+    from torchrisk.training import ScenarioTable, Validation, train, validate
 
 __version__ = "0.1.0"
 
 __all__ = [
     "GBM",
     "Adaptive",
+    "ClosedFormPrices",
+    "Combined",
+    "CrossTerms",
+    "DeltaGamma",
     "Dynamic",
     "ExcessLoss",
     "Expectation",
     "ExpectedShortfall",
+    "Functions",
     "GaussianProblem",
     "GordyJunejaProblem",
+    "Greeks",
+    "Hinges",
     "InputError",
     "Instrument",
     "Jackknife",
@@ -45,31 +79,56 @@ __all__ = [
     "LossProbability",
     "MeanLoss",
     "Nested",
+    "Network",
     "Noise",
     "Polynomials",
     "Portfolio",
     "PortfolioProblem",
     "Position",
     "Problem",
+    "Ranked",
     "Regression",
     "Result",
+    "SavedProxy",
+    "ScenarioTable",
     "Sequential",
     "SimulationError",
     "Splines",
     "Study",
     "TrackingError",
+    "Validation",
     "ValueAtRisk",
+    "ValueProxy",
+    "Weighted",
     "calibrate",
     "estimate",
+    "greeks",
+    "load",
     "plot_losses",
+    "plot_residuals",
     "plot_study",
     "read_market",
     "read_positions",
     "read_prices",
+    "read_scenarios",
     "study",
+    "train",
+    "validate",
 ]
 
-_LAYERS = ("noise", "measures", "proxies", "models", "instruments", "simulation", "estimators", "market", "reports")
+# A name is looked for in this order. Proxies come first, so that loading one imports no other layer.
+_LAYERS = (
+    "proxies",
+    "noise",
+    "measures",
+    "models",
+    "instruments",
+    "simulation",
+    "training",
+    "estimators",
+    "market",
+    "reports",
+)
 
 
 def __getattr__(name: str) -> Any:

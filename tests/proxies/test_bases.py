@@ -24,8 +24,8 @@ def test_monomials_are_the_powers_and_products():
 def test_polynomials_span_a_polynomial_of_prices_far_from_one():
     scenarios = 1e6 + 100 * Stream(1).noise().normals(2, 5000).T.double()
     x, y = (scenarios - 1e6).T
-    assert projection_error(tr.Polynomials(3), [Part((0, 1))], scenarios, x**2 * y - y**3) < 1e-9
-    assert projection_error(tr.Polynomials(2), [Part((0, 1))], scenarios, x**2 * y - y**3) > 0.5
+    assert projection_error(tr.Polynomials(3) + tr.CrossTerms(3), [Part((0, 1))], scenarios, x**2 * y - y**3) < 1e-9
+    assert projection_error(tr.Polynomials(3) + tr.CrossTerms(2), [Part((0, 1))], scenarios, x**2 * y - y**3) > 0.2
 
 
 @pytest.mark.parametrize(

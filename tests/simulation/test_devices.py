@@ -10,7 +10,8 @@ from tests.support import assert_covers, every_type
 from torchrisk.noise import Sobol, Stream
 from torchrisk.simulation import Sampler
 from torchrisk.simulation.sampler import root_stream
-from torchrisk.training.data import SampleStream
+from torchrisk.simulation.learning import lesson
+from torchrisk.training.fitting import sample_source
 from torchrisk.training.normal_equations import Statistics, accumulate, solve
 
 
@@ -27,18 +28,21 @@ def test_blocks_stay_on_the_device_and_never_sync(pricing, dtype):
     problem, twin = (every_type(pricing=pricing, dtype=dtype, device=device) for device in ("meta", "cpu"))
     stream = root_stream(problem, 1)
     proxy = tr.Splines().build(twin.parts, twin.scenarios(500, Stream(1).noise()), 10**5).to("meta")
+    parts = lesson(problem, stream)
+    parts.losses_and_gradients(problem.scenarios(2, stream.noise()), stream.noise())
     with OneDevice(), tr.LocalEngine().start(stream.device) as workers:
         sampler = Sampler(problem, stream, workers)
         outputs = [sampler.nested_moments(100, 10, stream, antithetic=True).variance]
         outputs.append(proxy(problem.scenarios(64, Sobol(stream, range(64)))))
         outputs += [sampler.section_means(50, 4, 2, stream), sampler.group_moments(50, 4, stream)[1]]
         outputs.append(sampler.simulated_moments(sampler.scenarios(20, stream), 3, stream).mean)
-        block = SampleStream(sampler, 1600, stream)._block(0)
+        block = sample_source(sampler, parts, 1600).block(0)
+        outputs += parts.losses_and_gradients(block.scenarios, stream.noise())
         for term in proxy.terms:
             shape, zeros = (2, *term.coefficients.shape), term.coefficients.new_zeros
             folds = Statistics(zeros(*shape, shape[-1]), zeros(*shape, 1))
             accumulate(term, block, Statistics(folds.gram[0], folds.moment[0]))
-            outputs += solve(folds, term.penalty)
+            outputs += solve(folds, term.block.penalty)
     assert {(output.device.type, output.dtype) for output in outputs} == {("meta", torch.float64)}
     assert block.losses.dtype == getattr(torch, dtype)
 

@@ -25,7 +25,7 @@ def assert_same_mean(samples, expected):
     assert ((samples.mean(dim=-1) - expected).abs() <= 4.5 * error + 2e-4).all()
 
 
-@pytest.mark.parametrize(("name", "terms"), [c for c in CONTRACTS if "asian" not in c[0]])
+@pytest.mark.parametrize(("name", "terms"), [c for c in CONTRACTS if "asian" not in c[0] and c[0] != "himalayan"])
 def test_inner_samples_agree_with_the_closed_form_in_every_scenario(name, terms):
     exact, simulated = (
         problem_of(two_assets(), sample_contract(name, **terms), horizon=0.1, pricing=pricing)

@@ -11,15 +11,21 @@ import torchrisk as tr
 from tests.support import experiment
 from torchrisk.noise import Stream
 from torchrisk.simulation import Sampler
-from torchrisk.training.data import SampleStream
+from torchrisk.simulation.learning import lesson
+from torchrisk.training.fitting import sample_source, workshop
 from torchrisk.training.normal_equations import Statistics, solve
 
 
 def test_the_fit_is_scipys_least_squares_on_the_same_samples():
     with tr.LocalEngine().start(torch.device("cpu")) as workers:
         sampler = Sampler(experiment("ex10e"), Stream(1), workers)
-        proxy, _ = tr.Regression(proxy=tr.Polynomials(4)).fit(sampler, 20_001)
-        blocks = [block for batch in SampleStream(sampler, 20_001, Stream(1).child("fit")) for block in batch]
+        estimator, parts = (
+            tr.Regression(proxy=tr.Polynomials(4) + tr.CrossTerms(4)),
+            lesson(sampler.original, Stream(1)),
+        )
+        source = sample_source(sampler, parts, 20_001)
+        proxy = estimator.fitter.fit_linear(estimator.unfitted(sampler, parts, 20_001), source, workshop(sampler))
+        blocks = [source.block(number) for number in range(source.blocks)]
     scenarios, losses = torch.cat([b.scenarios for b in blocks]), torch.cat([b.losses for b in blocks], dim=1)
     assert len(scenarios) == 20_001
     assert isinstance(proxy, torch.nn.Module)

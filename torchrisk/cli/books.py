@@ -67,7 +67,7 @@ def _portfolio(config: Config, asof: Any) -> Portfolio:
         spelling = {key: config[key] for key in ("decimal", "dayfirst", "encoding")}
         return read_positions(_path(config["positions"]), asof=asof, instruments=types, **spelling)
     if not rows or not isinstance(rows, list):
-        raise InputError("there is no book. Give positions=FILE, or a portfolio with a list of positions")
+        raise InputError("there is no book. Give positions=FILE or a portfolio, or with a saved proxy value=NUMBER")
     positions = []
     for index, row in enumerate(instantiate("portfolio.positions", rows)):
         origin = f"portfolio.positions.{index}"

@@ -1,12 +1,14 @@
 """Turns a resolved config into the library's objects."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from torchrisk.cli.books import model_and_portfolio
 from torchrisk.cli.launch import Config
 from torchrisk.cli.targets import instantiate, locate, section
 from torchrisk.errors import InputError, flag
+from torchrisk.estimators import Estimator, SavedProxy
 from torchrisk.measures import (
     ExcessLoss,
     Expectation,
@@ -17,6 +19,7 @@ from torchrisk.measures import (
     TrackingError,
     ValueAtRisk,
 )
+from torchrisk.proxies import ValueProxy, load
 from torchrisk.simulation import LocalEngine, PortfolioProblem, Problem
 from torchrisk.simulation.devices import resolve_device
 
@@ -35,6 +38,34 @@ def component(config: Config, key: str) -> Any:
     if not isinstance(config[key], dict) or "_target_" not in config[key]:
         raise InputError(f"{key} must be a config with a _target_, not {config[key]!r}")
     return instantiate(key, config[key])
+
+
+def trainer(config: Config) -> dict[str, Any]:
+    """The trainer's settings. Logs and checkpoints go to the run's folder unless they name another."""
+    settings = instantiate("trainer", section("trainer", config["trainer"]))
+    return settings | {"folder": settings.get("folder") or str(config["out"])}
+
+
+def estimator(config: Config) -> Estimator:
+    """The config's estimator, or one for its saved proxy."""
+    given = section("estimator", config["estimator"])
+    if (proxy := saved_proxy(config)) is not None:
+        if given.get("_target_") != "torchrisk.Regression":
+            raise InputError("a saved proxy takes the place of the estimator. Leave estimator= out")
+        return SavedProxy(proxy, scenarios=given.get("scenarios"))
+    own = {"trainer": trainer(config)} if given.get("trainer") == config["trainer"] else {}
+    return component({"estimator": given | own}, "estimator")
+
+
+def saved_proxy(config: Config) -> ValueProxy | None:
+    return None if config["proxy_file"] is None else load(Path(str(config["proxy_file"])).expanduser())
+
+
+def refuse_book(config: Config, reason: str) -> None:
+    """Refuse the keys that describe a book, unless the `problem` section takes them."""
+    for key in _BOOK_KEYS:
+        if config[key] and (config["problem"] or {}).get(key) != config[key]:
+            raise InputError(f"{key} does not apply: {reason}. Remove one of them")
 
 
 def engine(config: Config) -> LocalEngine:
@@ -61,14 +92,21 @@ def problem(config: Config, engine: LocalEngine) -> Problem:
     resolve_device(config["device"])
     if config["problem"] is not None:
         section("problem", config["problem"])
-        for key in _BOOK_KEYS:
-            if config[key] and config["problem"].get(key) != config[key]:
-                raise InputError(f"{key} does not apply: this experiment brings its own problem. Remove one of them")
+        refuse_book(config, "this experiment brings its own problem")
         own: Problem = component(config, "problem")
         return own
     settings = {
         key: config[key] for key in ("pricing", "repricing", "discount", "device", "dtype", "valuation_samples")
     }
+    proxy = saved_proxy(config) if config.get("value") is not None else None
+    if config.get("value") is not None and (proxy is None or config["positions"] or config["portfolio"]["positions"]):
+        raise InputError("value is today's value of the book behind a saved proxy. Give it with proxy=FILE and no book")
+    if proxy is not None:
+        # The proxy knows the book. This one only draws its factors, and is worth as much today.
+        rows = [{"symbol": factor, "type": "share", "quantity": 0} for factor in proxy.factors]
+        config = config | {
+            "portfolio": {"positions": [*rows, {"symbol": "cash", "type": "cash", "quantity": config["value"]}]}
+        }
     model, portfolio = model_and_portfolio(config)
     result = PortfolioProblem(model, portfolio, config["horizon"], engine=engine, **settings)
     if config["rate"] is None:

@@ -13,7 +13,7 @@ def run(config: Config) -> None:
     from torchrisk.estimators.run import checked_request, estimate
     from torchrisk.reports import plots, terminal
 
-    estimator, engine = build.component(config, "estimator"), build.engine(config)
+    estimator, engine = build.estimator(config), build.engine(config)
     request = checked_request(build.measures(config), estimator, config["budget"], config["confidence"])
     problem = build.problem(config, engine)
     with terminal.progress_bars(flag("progress", config["progress"])) as progress:

@@ -23,7 +23,18 @@ from torchrisk.errors import InputError, SimulationError, one_of, suggest
 Config = dict[str, Any]
 
 GROUPS = ("experiment", "model", "portfolio", "estimator", "proxy", "trainer", "engine")
-_PATH_KEYS = ("prices", "positions", "market", "correlation", "out", "reference.result")
+_PATH_KEYS = (
+    "prices",
+    "positions",
+    "market",
+    "correlation",
+    "out",
+    "reference.result",
+    "table",
+    "states",
+    "proxy_file",
+    "target",
+)
 _CONFIG_ERRORS = (HydraException, OmegaConfBaseException, yaml.YAMLError)
 
 
@@ -78,11 +89,14 @@ def _keys(name: str) -> list[str]:
 def _quoted(argument: str, is_sweep: bool) -> str:
     """A path in quotes: Hydra's grammar has no place for brackets, commas or most of the world's letters."""
     key, _, value = argument.partition("=")
+    # `proxy` is a group of configs, whose names have no dot.
+    if key == "proxy" and ("." in value or Path(value).is_file()):
+        key, argument = "proxy_file", f"proxy_file={value}"
     is_literal = value in ("", "null") or value[0] in "'\"" or (is_sweep and "," in value)
     if (
         key not in _PATH_KEYS
         or is_literal
-        or (key == "correlation" and re.fullmatch(r"[-+.\deE]+|[\[{].*[\]}]", value))
+        or (key in ("correlation", "target") and re.fullmatch(r"[-+.\deE]+|[\[{].*[\]}]", value))
     ):
         return argument
     return f"{key}={QuotedString(value, Quote.single).with_quotes()}"

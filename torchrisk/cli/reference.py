@@ -39,7 +39,7 @@ def find(
         problem = build.problem(config | {"pricing": "auto", "problem": own}, engine)
     if is_exact(problem):
         estimator, budget = Regression(scenarios=given["budget"] or _EXACT_SCENARIOS), None
-        request = {"exact": estimator.scenarios}
+        request: Config = {"exact": estimator.scenarios}
     else:
         # The group's own defaults: a split that the study fixes for its trials would not suit a long run.
         estimator = build.component({label: {"_target_": settings[label]["_target_"]}}, label)

@@ -1,5 +1,6 @@
 """Reads sections of a config, and finds the Python objects that they name."""
 
+import functools
 import importlib
 import inspect
 from collections.abc import Sequence
@@ -42,6 +43,8 @@ def instantiate(key: str, value: Any) -> Any:
     if "_target_" not in value:
         return arguments
     target = locate(key, value["_target_"])
+    if arguments.pop("_partial_", False):
+        return functools.partial(target, **arguments)
     try:
         inspect.signature(target).bind(**arguments)
     except TypeError as error:

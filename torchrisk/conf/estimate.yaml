@@ -11,6 +11,9 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+proxy_file: null
+value: null
+
 hydra:
   help:
     header: |

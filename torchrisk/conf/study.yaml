@@ -5,6 +5,8 @@ defaults:
   - portfolio: table
   - estimator: null
   - estimator@settings.regression: regression
+  - estimator@settings.weighted: weighted
+  - estimator@settings.delta_gamma: delta_gamma
   - estimator@settings.nested: nested
   - estimator@settings.jackknife: jackknife
   - estimator@settings.dynamic: dynamic

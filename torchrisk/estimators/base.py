@@ -52,12 +52,16 @@ class Outcome:
     biases: list[float] | None = None
     note: str | None = None
     """Where the distribution is not to be trusted."""
+    loss_margin: float = 0.0
+    """By how much all losses may be off together, which the intervals do not yet hold."""
 
 
 class Estimator(ABC):
     """A method's settings. It holds no state, so one estimator can serve many runs."""
 
     name: ClassVar[str]
+    always_runs: ClassVar[bool] = False
+    """Whether `run` is wanted even where the loss is exact."""
 
     @property
     def default_budget(self) -> int:

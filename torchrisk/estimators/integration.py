@@ -1,13 +1,15 @@
 """Measures of a loss that is cheap to evaluate, over scrambled Sobol scenarios."""
 
 import math
+from abc import ABC
 from collections.abc import Callable, Sequence
 
 import torch
 from scipy import special
 from torch import Tensor
 
-from torchrisk.estimators.base import Interval, Outcome, Request, finite_distribution
+from torchrisk.errors import whole_number
+from torchrisk.estimators.base import Estimator, Interval, Outcome, Request, finite_distribution
 from torchrisk.estimators.result import SAMPLING_AND_BIAS
 from torchrisk.measures import LossDistribution, Measure
 from torchrisk.noise import Sobol, Stream
@@ -23,6 +25,18 @@ _LEAST_TAIL = 10
 def default_scenarios(budget: int) -> int:
     """The power of two at or above the budget, from 2^16 to 2^24."""
     return 2 ** min(max((budget - 1).bit_length(), 16), 24)
+
+
+class ProxyEstimator(Estimator, ABC):
+    """An estimator that integrates a stand-in for the loss over so many fresh `scenarios`."""
+
+    def __init__(self, scenarios: float | None) -> None:
+        self.scenarios = (
+            None if scenarios is None else whole_number("estimator.scenarios", scenarios, least=256, most=2**30)
+        )
+
+    def exact_scenarios(self, request: Request) -> int:
+        return self.scenarios or default_scenarios(request.budget)
 
 
 def sobol_losses(

@@ -1,5 +1,6 @@
 """`estimate`: one estimator on one problem, from request to result."""
 
+import math
 import time
 from collections.abc import Iterable
 
@@ -42,17 +43,18 @@ def estimate(
     estimator = Regression() if estimator is None else estimator
     request = checked_request(measures, estimator, budget, confidence)
     stream = root_stream(problem, whole_number("seed", seed, least=0))
-    if not is_exact(problem):
+    runs = estimator.always_runs or not is_exact(problem)
+    if runs:
         estimator.prepare()
     _load_kernels(stream)
 
     started = time.perf_counter()
     with (engine or LocalEngine()).start(stream.device) as workers, torch.no_grad():
         sampler = Sampler(problem, stream, workers, progress)
-        if is_exact(problem):
-            outcome = integrate_exactly(sampler, estimator.exact_scenarios(request), request)
-        else:
+        if runs:
             outcome = estimator.run(sampler, request)
+        else:
+            outcome = integrate_exactly(sampler, estimator.exact_scenarios(request), request)
         value = getattr(problem, "value", None)
         margin = normal_multiple(request.confidence) * float(getattr(problem, "value_error", 0.0))
         estimates = [_reported(measure, index, outcome, margin) for index, measure in enumerate(request.measures)]
@@ -93,7 +95,7 @@ def checked_request(
 def check_problem(problem: Problem, estimator: Estimator, request: Request, engine: LocalEngine) -> None:
     """Refuse now what `estimate` would refuse, for callers with many runs ahead."""
     stream = root_stream(problem, 0)
-    if not is_exact(problem):
+    if estimator.always_runs or not is_exact(problem):
         with engine.start(stream.device) as workers, torch.no_grad():
             estimator.check_problem(Sampler(problem, stream, workers), request)
 
@@ -112,8 +114,8 @@ def _load_kernels(stream: Stream) -> None:
 def _reported(measure: Measure, index: int, outcome: Outcome, value_margin: float) -> Estimate:
     """The estimate, its interval widened for the error in today's value, which shifts every loss alike."""
     interval, bias = outcome.intervals[index], None if outcome.biases is None else outcome.biases[index]
-    if value_margin:
-        shifts = (-value_margin, 0.0, value_margin)
+    if margin := math.hypot(value_margin, outcome.loss_margin):
+        shifts = (-margin, 0.0, margin)
         down, centre, up = (measure.evaluate(outcome.distribution.shifted(shift)) for shift in shifts)
         interval = interval.widened(centre - min(down, centre, up), max(down, centre, up) - centre)
     estimate, low, high = map(measure.clip, interval)

@@ -13,6 +13,7 @@ from torchrisk.instruments.barrier import (
 )
 from torchrisk.instruments.base import Instrument
 from torchrisk.instruments.european import Call, DigitalCall, DigitalPut, Exchange, Put
+from torchrisk.instruments.himalayan import Himalayan
 from torchrisk.instruments.linear import Cash, Share
 from torchrisk.instruments.portfolio import Portfolio, Position
 from torchrisk.instruments.views import Market, Path
@@ -27,6 +28,7 @@ TYPES: dict[str, type[Instrument]] = {
     "exchange": Exchange,
     "asian_call": AsianCall,
     "asian_put": AsianPut,
+    "himalayan": Himalayan,
     "down_in_call": DownInCall,
     "down_in_put": DownInPut,
     "down_out_call": DownOutCall,
@@ -50,6 +52,7 @@ __all__ = [
     "DownOutCall",
     "DownOutPut",
     "Exchange",
+    "Himalayan",
     "Instrument",
     "Market",
     "Path",

@@ -15,6 +15,7 @@ MAX_FIXINGS = 10_000
 @dataclass(frozen=True, kw_only=True)
 class _Asian(Option):
     fixings: int
+    continuous = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

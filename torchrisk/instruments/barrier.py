@@ -38,6 +38,8 @@ class BarrierOption(Option):
     """1 for a barrier below the price, -1 for one above."""
     knock_in: ClassVar[bool]
     batched = ("strike", "expiry", "barrier")
+    # The bridge's chance of survival falls smoothly to zero at the barrier.
+    continuous = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

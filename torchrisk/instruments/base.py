@@ -52,12 +52,16 @@ class Instrument:
     legs: ClassVar[int | None] = None
     """How many symbols the contract takes, if that is fixed."""
 
+    continuous: ClassVar[bool] = False
+    """Whether the payoff never jumps as prices move. Its Greeks then have less noise."""
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         # A parent's formula prices the parent's payoff.
         if {"payoff", "dates"} & vars(cls).keys():
             for formula in {"closed_form", "payoff_variance"} - vars(cls).keys():
                 setattr(cls, formula, getattr(Instrument, formula))
+            cls.continuous = vars(cls).get("continuous", False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.symbol, str) or not all(self.symbols):
@@ -94,6 +98,10 @@ class Instrument:
     def payoff_variance(self, market: Market) -> Tensor:
         """The risk-neutral variance of one unit's discounted payoff [positions, scenarios, 1]."""
         raise NotImplementedError
+
+    def is_continuous(self, model: GBM) -> bool:
+        """Whether the derivative along a path is unbiased."""
+        return self.continuous
 
     def has_payoff_variance(self) -> bool:
         return type(self).payoff_variance is not Instrument.payoff_variance

@@ -40,6 +40,8 @@ class Option(Instrument):
 
 
 class _Vanilla(Option):
+    continuous = True
+
     def payoff(self, path: Path) -> Tensor:
         return self._moneyness(path.take_final()).relu_()
 
@@ -104,6 +106,7 @@ class Exchange(Instrument):
 
     batched = ("expiry",)
     legs = 2
+    continuous = True
 
     def payoff(self, path: Path) -> Tensor:
         return (path.final - path.leg(1).final).relu_()

@@ -7,7 +7,6 @@ are [positions, 1, 1].
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-import torch
 from torch import Tensor
 
 from torchrisk.tensors import exp
@@ -27,6 +26,11 @@ class Path(Protocol):
     @property
     def final(self) -> Tensor:
         """The last of `prices` [positions, scenarios, samples]."""
+        ...
+
+    @property
+    def initial(self) -> Tensor:
+        """The price today [positions, 1, 1]. Greeks hold it fixed, like a strike."""
         ...
 
     def take_final(self) -> Tensor:
@@ -68,6 +72,8 @@ class Market:
     state: Tensor | None = None
     """What `carry` kept [states, positions, scenarios, 1], if anything."""
     index: int = 0
+    elapsed: Tensor | float = 0.0
+    """Added to `time`, so that theta can differentiate by it."""
 
     @property
     def spot(self) -> Tensor:
@@ -87,7 +93,7 @@ class Market:
 
     def until(self, date: Tensor | float) -> Tensor:
         """Years from now to `date`."""
-        return torch.as_tensor(date - self.time, dtype=self.rate.dtype, device=self.rate.device).clamp(min=0)
+        return (self.rate.new_zeros(()) + (date - self.time) - self.elapsed).clamp(min=0)
 
     def forward(self, date: Tensor | float) -> Tensor:
         """The forward price for `date`."""

@@ -4,5 +4,6 @@ from torchrisk.market.calibration import calibrate
 from torchrisk.market.market_table import read_market
 from torchrisk.market.positions import read_positions
 from torchrisk.market.prices import read_prices
+from torchrisk.market.scenario_table import read_scenarios
 
-__all__ = ["calibrate", "read_market", "read_positions", "read_prices"]
+__all__ = ["calibrate", "read_market", "read_positions", "read_prices", "read_scenarios"]

@@ -98,23 +98,15 @@ class RiskNeutral:
         return shocks * medians if shocks.requires_grad else shocks.mul_(medians)
 
     def _smoothed_rows(self) -> list[tuple[list[int], Tensor]]:
-        """For each length of strand: the rows to mix [assets * dates], and an orthogonal matrix [1, dates, dates].
-
-        Its columns are the increments of an evenly spaced Brownian motion's principal components.
-        """
+        """For each length of strand: the rows to mix [assets * dates], and their matrix [1, dates, dates]."""
         by_length: dict[int, list[int]] = {}
         for index, strand in enumerate(self._strands):
-            if 1 < (length := len(strand.dates)) <= _MOST_SMOOTHED_DATES:
-                firsts = [self._first_row[index, rank] for rank in range(length)]
-                by_length.setdefault(length, []).extend(
-                    row + leg for leg in range(len(strand.assets)) for row in firsts
-                )
-        result = []
-        for length, rows in by_length.items():
-            odd = 2 * torch.arange(length, dtype=torch.float64) + 1
-            cosines = torch.cos(odd[:, None] * odd * (math.pi / (4 * length + 2)))
-            result.append((rows, cosines[None] * math.sqrt(4 / (2 * length + 1))))
-        return result
+            firsts = [self._first_row[index, rank] for rank in range(len(strand.dates))]
+            by_length.setdefault(len(firsts), []).extend(
+                row + leg for leg in range(len(strand.assets)) for row in firsts
+            )
+        matrices = ((rows, smoothing_matrix(length)) for length, rows in by_length.items())
+        return [(rows, matrix[None]) for rows, matrix in matrices if matrix is not None]
 
     def _correlated_rows(self, model: GBM) -> list[tuple[list[int], Tensor]]:
         """For each size of strand: the rows to mix [dates * size], and roots [dates, size, size]."""
@@ -133,3 +125,11 @@ class RiskNeutral:
         return [
             (rows, roots[0][None] if roots[0] is roots[-1] else torch.stack(roots)) for rows, roots in by_size.values()
         ]
+
+
+def smoothing_matrix(dates: int) -> Tensor | None:
+    """An orthogonal matrix [dates, dates] of the increments of a Brownian motion's principal components."""
+    if not 1 < dates <= _MOST_SMOOTHED_DATES:
+        return None
+    odd = 2 * torch.arange(dates, dtype=torch.float64) + 1
+    return torch.cos(odd[:, None] * odd * (math.pi / (4 * dates + 2))) * math.sqrt(4 / (2 * dates + 1))

@@ -1,8 +1,31 @@
-"""Cheap stand-ins for a book's loss, as nn.Modules."""
+"""Cheap stand-ins for a book's loss, as nn.Modules, and their files."""
 
-from torchrisk.proxies.linear import Basis, LinearProxy
+from torchrisk.proxies.basis import Basis, Combined
+from torchrisk.proxies.hinges import Hinges
+from torchrisk.proxies.linear import LinearProxy
+from torchrisk.proxies.neural import Network, NeuralProxy
+from torchrisk.proxies.outside import ClosedFormPrices, Functions
 from torchrisk.proxies.parts import Part
-from torchrisk.proxies.polynomials import Polynomials
+from torchrisk.proxies.polynomials import CrossTerms, Polynomials
+from torchrisk.proxies.ranked import Ranked
 from torchrisk.proxies.splines import Splines
+from torchrisk.proxies.storage import load
+from torchrisk.proxies.value_proxy import ValueProxy
 
-__all__ = ["Basis", "LinearProxy", "Part", "Polynomials", "Splines"]
+__all__ = [
+    "Basis",
+    "ClosedFormPrices",
+    "Combined",
+    "CrossTerms",
+    "Functions",
+    "Hinges",
+    "LinearProxy",
+    "Network",
+    "NeuralProxy",
+    "Part",
+    "Polynomials",
+    "Ranked",
+    "Splines",
+    "ValueProxy",
+    "load",
+]

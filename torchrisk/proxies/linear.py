@@ -1,94 +1,68 @@
 """A proxy that is linear in its coefficients."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
-from torchrisk.proxies.features import Features
-from torchrisk.proxies.parts import Part
+from torchrisk.proxies.blocks import Block
 
-# With the length of a block, this bounds the size of a design matrix.
-_MOST_PARTS_IN_TERM = 32
+FOLDS = 16
+"""A fit's samples fall into this many folds, each of which gives one draw of its error."""
 
 
 class Term(nn.Module):
-    """The fits of several like parts, as one batch.
-
-    `functions` maps features to [parts, functions, scenarios]. `penalty` [functions] is added to the
-    diagonal of the normal equations.
-    """
+    """The fits of several like parts, as one batch. With no `parts`, one fit of the sum of all."""
 
     parts: Tensor
-    penalty: Tensor
+    errors: Tensor
+    """Draws of the coefficients' sampling error [folds, parts, functions]."""
 
-    def __init__(self, parts: Sequence[int], features: Features, functions: nn.Module, penalty: Tensor) -> None:
+    def __init__(self, parts: Sequence[int], block: Block) -> None:
         super().__init__()
-        self.features = features
-        self.functions = functions
-        self.register_buffer("parts", torch.tensor(parts, device=penalty.device))
-        self.register_buffer("penalty", penalty)
-        self.coefficients = nn.Parameter(penalty.new_zeros(len(parts), len(penalty)), requires_grad=False)
+        self.block = block
+        zeros = block.penalty.new_zeros(max(len(parts), 1), block.size)
+        self.register_buffer("parts", torch.tensor(parts, dtype=torch.long, device=zeros.device))
+        self.register_buffer("errors", zeros.repeat(FOLDS, 1, 1))
+        self.coefficients = nn.Parameter(zeros)
 
     def design(self, scenarios: Tensor) -> Tensor:
         """The basis functions [parts, functions, scenarios] at `scenarios` [scenarios, factors]."""
-        design: Tensor = self.functions(self.features(scenarios))
-        return design
+        return self.block(scenarios)
 
-    def forward(self, scenarios: Tensor, coefficients: Tensor | None = None) -> Tensor:
-        """The parts' sum [scenarios], or [fits, scenarios] under other `coefficients` [fits, parts, functions]."""
-        chosen = self.coefficients if coefficients is None else coefficients
-        return chosen.flatten(-2) @ self.design(scenarios).flatten(0, 1)
+    def targets(self, losses: Tensor) -> Tensor:
+        """What this term fits [parts, scenarios], from every part's `losses` [parts, scenarios]."""
+        return losses.index_select(0, self.parts).double() if len(self.parts) else losses.double().sum(0, keepdim=True)
+
+    def forward(self, scenarios: Tensor, with_errors: bool = False) -> Tensor:
+        fits: Tensor = self.coefficients
+        if with_errors:
+            fits = torch.cat([fits[None], fits + self.errors])
+        return fits.flatten(-2) @ self.design(scenarios).flatten(0, 1)
+
+    @property
+    def block_length(self) -> int:
+        """Scenarios whose design matrix fits a CPU's cache, or a modest share of a GPU's memory."""
+        return max((2**18 if self.coefficients.is_cpu else 2**25) // self.coefficients.numel(), 512)
 
 
 class LinearProxy(nn.Module):
-    """The sum of a book's simulated parts, each a combination of basis functions of its own factors."""
+    """The sum of a book's parts, each a combination of basis functions of its own factors."""
 
     def __init__(self, terms: Sequence[Term]) -> None:
         super().__init__()
-        self._terms = nn.ModuleList(terms)
+        self.all_terms = nn.ModuleList(terms)
 
     @property
     def terms(self) -> list[Term]:
-        return [term for term in self._terms if isinstance(term, Term)]
+        return [term for term in self.all_terms if isinstance(term, Term)]
 
-    def forward(self, scenarios: Tensor, coefficients: Sequence[Tensor] | None = None) -> Tensor:
-        """The fitted loss [scenarios], or [fits, scenarios] under other `coefficients` for each term."""
-        total = None
-        for index, term in enumerate(self.terms):
-            chosen = None if coefficients is None else coefficients[index]
-            values = torch.cat([term(block, chosen) for block in scenarios.split(block_length(term))], dim=-1)
-            total = values if total is None else total + values
-        assert total is not None
-        return total
+    def forward(self, scenarios: Tensor, with_errors: bool = False) -> Tensor:
+        """The fitted loss [scenarios]. `with_errors`, it is [1 + folds, scenarios]: the fit, then its neighbours."""
 
+        def evaluate(term: Term) -> Tensor:
+            blocks = [scenarios] if torch.compiler.is_exporting() else scenarios.split(term.block_length)
+            return torch.cat([term(block, with_errors) for block in blocks], dim=-1)
 
-def block_length(term: Term) -> int:
-    """Scenarios whose design matrix fits a CPU's cache, or a modest share of a GPU's memory."""
-    return max((2**18 if term.coefficients.is_cpu else 2**25) // term.coefficients.numel(), 512)
-
-
-class Basis(ABC):
-    """A recipe for a `LinearProxy`."""
-
-    def build(self, parts: Sequence[Part], pilot: Tensor, samples: int) -> LinearProxy:
-        """An unfitted proxy, scaled to `pilot` [scenarios, factors] and sized for a fit on `samples`."""
-        pilot = pilot.double()
-        groups: dict[Hashable, list[int]] = {}
-        for index, part in enumerate(parts):
-            groups.setdefault((len(part.factors), self.kind(part, pilot)), []).append(index)
-        terms = []
-        for group in groups.values():
-            for start in range(0, len(group), _MOST_PARTS_IN_TERM):
-                members = group[start : start + _MOST_PARTS_IN_TERM]
-                terms.append(Term(members, *self.modules([parts[member] for member in members], pilot, samples)))
-        return LinearProxy(terms)
-
-    def kind(self, part: Part, pilot: Tensor) -> Hashable:
-        """Equal for parts, with as many factors, that can share a term."""
-        return None
-
-    @abstractmethod
-    def modules(self, parts: Sequence[Part], pilot: Tensor, samples: int) -> tuple[Features, nn.Module, Tensor]:
-        """The features, functions and penalty of the term for `parts`."""
+        first, *rest = map(evaluate, self.terms)
+        return sum(rest, first)

@@ -14,3 +14,5 @@ class Part:
     """Values of the driver, or of the only factor, around which the loss curves sharply."""
     kinks: tuple[float, ...] = ()
     """Values at which its slope jumps."""
+    spots: tuple[float, ...] = ()
+    """Today's values of the first factors, which are prices. The rest are states."""

@@ -8,20 +8,22 @@ import torch
 from torch import Tensor, nn
 
 from torchrisk.errors import whole_number
+from torchrisk.proxies.basis import Basis, Setting
+from torchrisk.proxies.blocks import Block, Expansion
 from torchrisk.proxies.features import Features
-from torchrisk.proxies.linear import Basis
 from torchrisk.proxies.parts import Part
-from torchrisk.proxies.polynomials import MOST_MONOMIALS, Monomials, affordable_cross_degree
+from torchrisk.proxies.polynomials import Monomials, affordable_cross_degree
 
 # A twentieth of one sample's weight. It is felt only where a hinge covers next to no scenarios,
 # and there keeps the fit from following their noise.
 _RIDGE = 0.05
+_MOST_MONOMIALS = 256
 _MOST_HINTS = 32
 _MOST_HINGES = 400
 _OUT_OF_REACH = 1e100
 
 
-class Hinges(nn.Module):
+class Knots(nn.Module):
     """Hinges of each feature that open away from its centre: squared at `knots`, straight at `kinks`.
 
     Both are [parts, features, hinges]. Opening outward keeps far knots' columns short and unlike each other.
@@ -47,7 +49,7 @@ class Hinges(nn.Module):
 class AdditiveSplines(nn.Module):
     """A spline in each feature, and polynomial cross terms."""
 
-    def __init__(self, monomials: Monomials, hinges: Hinges) -> None:
+    def __init__(self, monomials: Monomials, hinges: Knots) -> None:
         super().__init__()
         self.monomials = monomials
         self.hinges = hinges
@@ -89,7 +91,8 @@ class Splines(Basis):
         # Parts are padded to the most hints in their term, so like numbers of hints go together.
         return _layout(part, pilot), len(part.bends).bit_length(), len(part.kinks).bit_length()
 
-    def modules(self, parts: Sequence[Part], pilot: Tensor, samples: int) -> tuple[Features, nn.Module, Tensor]:
+    def block(self, setting: Setting) -> Block:
+        parts, pilot, samples = setting.parts, setting.pilot, setting.samples
         layout = _layout(parts[0], pilot)
         if layout == "additive":
             features = Features.standardising(parts, pilot)
@@ -104,13 +107,13 @@ class Splines(Basis):
             most = min(_MOST_HINTS, samples // 200)
             kinks = _hints([part.kinks for part in parts], most, parts, features)
             knots = torch.cat([knots, kinks, _hints([part.bends for part in parts], most, parts, features)], dim=2)
-        cross_degree = affordable_cross_degree(count, 5, min(MOST_MONOMIALS, samples // 100)) if count > 1 else 1
-        spline = AdditiveSplines(Monomials(count, 2, cross_degree, pilot.device), Hinges(knots, kinks))
+        cross_degree = affordable_cross_degree(count, 5, min(_MOST_MONOMIALS, samples // 100)) if count > 1 else 1
+        spline = AdditiveSplines(Monomials(count, 2, cross_degree, pilot.device), Knots(knots, kinks))
         functions = spline if layout == "additive" else ModulatedSpline(spline, flag=layout == "flag")
         penalty = pilot.new_full((functions.size,), _RIDGE)
         # A level, slope and curvature are well determined, and shrinking them would bias a quiet book.
         penalty[: 1 + 2 * count] = 0
-        return features, functions, penalty
+        return Expansion(features, functions, penalty, has_constant=True)
 
     def _spread_knots(self, inputs: Tensor, samples: int) -> Tensor:
         """Knots [parts, features, knots] at evenly spaced normal scores, with 100 samples or more beyond the last."""

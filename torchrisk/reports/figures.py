@@ -13,7 +13,7 @@ def rounded(estimate: float, low: float, high: float) -> tuple[str, str, str]:
     ('123,457', '123,300', '123,613')
     """
     size = max(abs(estimate), abs(low), abs(high))
-    step = max((high - low) / 2, size * 1e-6)
+    step = max((high - low) / 2, size * 1e-6, 1e-9 * (size > 0))
     decimals = min(max(1 - math.floor(math.log10(step)), 0), 14) if step > 0 else 0
     first, second, third = (f"{value:z,.{decimals}f}" for value in (estimate, low, high))
     return first, second, third

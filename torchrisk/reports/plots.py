@@ -10,6 +10,7 @@ from matplotlib.ticker import FuncFormatter
 from torchrisk.estimators import Result
 from torchrisk.reports.figures import caption
 from torchrisk.reports.studies import Study
+from torchrisk.training import Validation
 
 INK = "#33658a"
 ACCENTS = ("#d1495b", "#6a4c93", "#e08e0b", "#2a9d8f", "#555555")
@@ -73,6 +74,29 @@ def plot_study(study: Study) -> Figure:
             axes.spines[["top", "right"]].set_visible(False)
         pair[0].set_ylabel("Mean squared error")
         pair[1].legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
+def plot_residuals(validation: Validation) -> Figure:
+    """The samples less the proxy against its value, and their mean in each twentieth of the scenarios."""
+    values, residuals = np.array(validation.values), np.array(validation.residuals)
+    figure = Figure(figsize=(10, 4), dpi=110, layout="constrained")
+    each, means = figure.subplots(1, 2, sharex=True)
+    tail = max(len(values) // 20, 1)
+    each.scatter(values[tail:], residuals[tail:], s=5, color=INK, alpha=0.5, linewidths=0)
+    each.scatter(values[:tail], residuals[:tail], s=7, color=ACCENTS[0], linewidths=0, label="the worst 5%")
+    each.set(title="Residuals, with the samples' noise", ylabel="Samples less proxy")
+    each.legend(frameon=False)
+    slices = np.array_split(np.arange(len(values)), min(20, len(values) // 5))
+    errors = [2 * residuals[rows].std(ddof=1) / np.sqrt(len(rows)) for rows in slices]
+    centres = [values[rows].mean() for rows in slices], [residuals[rows].mean() for rows in slices]
+    means.errorbar(*centres, errors, fmt="o", color=INK, markersize=4, capsize=2)
+    means.set(title="Their means, with two standard errors")
+    for axes in (each, means):
+        axes.axhline(0, color=ACCENTS[4], linewidth=0.8)
+        axes.set_xlabel("Proxy's value")
+        axes.locator_params(axis="x", nbins=5)
+        axes.spines[["top", "right"]].set_visible(False)
     return figure
 
 

@@ -13,6 +13,7 @@ from torchrisk.errors import printable
 from torchrisk.estimators.result import SAMPLING, Result
 from torchrisk.reports.figures import caption, rounded, scientific
 from torchrisk.reports.studies import Study
+from torchrisk.training import Validation
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -69,6 +70,22 @@ def print_study(study: Study) -> None:
         out.print(table, soft_wrap=False)
     out.print(f"\n{study.summary[0].trials} trials a row. Cover is the share of intervals that hold the true value.")
     print_warnings(study.warnings)
+
+
+def print_validation(report: Validation, warnings: list[str]) -> None:
+    table = plain_table("", "MSE", "±", "Bias", "±")
+    table.add_row("All scenarios", *map(scientific, (report.mse, report.mse_error, report.bias, report.bias_error)))
+    tail = report.tail_mse, report.tail_mse_error, report.tail_bias, report.tail_bias_error
+    table.add_row("The worst 5%", *map(scientific, tail))
+    noise = (
+        "holds the values' own noise too"
+        if report.includes_noise
+        else "is free of the samples' noise, and can fall below zero"
+    )
+    out = console()
+    out.print(table, soft_wrap=False)
+    out.print(f"\nOn {report.scenarios:,} unseen scenarios, with standard errors. The MSE {noise}.")
+    print_warnings(warnings)
 
 
 def print_warnings(warnings: list[str]) -> None:

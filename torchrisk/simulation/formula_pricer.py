@@ -25,27 +25,34 @@ class FormulaPricer:
         device: torch.device,
     ) -> None:
         groups = batches(portfolio, members, model, time)
-        self._batches = [_FormulaBatch(batch, model, time, states, device) for batch in groups]
+        self._batches = [FormulaBatch(batch, model, time, states, device) for batch in groups]
+        self.members = [member for batch in groups for member in batch.members]
         self.width = max(map(len, groups), default=0)
 
     def value(self, factors: Tensor) -> Tensor:
         """The value [scenarios], given `factors` [factors, scenarios]."""
         return sum((batch.value(factors) for batch in self._batches), factors.new_zeros(factors.shape[1]))
 
+    def position_values(self, factors: Tensor) -> Tensor:
+        """The value of each of `members` [positions, scenarios]."""
+        return torch.cat([factors[:0], *(batch.unit_values(factors) * batch.units[:, None] for batch in self._batches)])
+
     def payoff_variance(self, factors: Tensor) -> Tensor:
         """The variance of the discounted payoffs [scenarios], if each position has paths of its own."""
         return sum((batch.payoff_variance(factors) for batch in self._batches), factors.new_zeros(factors.shape[1]))
 
 
-class _FormulaBatch:
+class FormulaBatch:
+    """A batch's closed form, and the market that it sees."""
+
     def __init__(self, batch: Batch, model: GBM, time: float, states: StateColumns, device: torch.device) -> None:
         def by_leg(parameter: Tensor) -> tuple[Tensor, ...]:
             return tuple(parameter[leg].view(-1, 1, 1).to(device) for leg in batch.assets)
 
         self._batch = batch
         self._time = time
-        self._contract = batch.contract(torch.float64, device)
-        self._units = batch.units.to(device)
+        self.contract = batch.contract(torch.float64, device)
+        self.units = batch.units.to(device)
         self._spots = [Rows(leg, device) for leg in batch.assets]
         self._state = batch.state_rows(states, device)
         self._rate = torch.tensor(model.rate, dtype=torch.float64, device=device)
@@ -54,13 +61,16 @@ class _FormulaBatch:
         self._correlations = model.correlation[assets[:, None], assets[None]][..., None, None].to(device)
 
     def value(self, factors: Tensor) -> Tensor:
-        values = self._contract.closed_form(self._market(factors))
-        return self._units @ self._batch.checked("closed_form", values, factors.shape[1], 1)[..., 0].double()
+        return self.units @ self.unit_values(factors)
+
+    def unit_values(self, factors: Tensor) -> Tensor:
+        values = self.contract.closed_form(self.market(factors))
+        return self._batch.checked("closed_form", values, factors.shape[1], 1)[..., 0].double()
 
     def payoff_variance(self, factors: Tensor) -> Tensor:
-        return self._units**2 @ self._contract.payoff_variance(self._market(factors))[..., 0].clamp(min=0)
+        return self.units**2 @ self.contract.payoff_variance(self.market(factors))[..., 0].clamp(min=0)
 
-    def _market(self, factors: Tensor) -> Market:
+    def market(self, factors: Tensor) -> Market:
         columns = factors.unsqueeze(-1)
         state = None if self._state is None else self._state(columns).unflatten(0, (-1, len(self._batch)))
         spots = tuple(rows(columns) for rows in self._spots)

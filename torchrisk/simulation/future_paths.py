@@ -32,6 +32,7 @@ class FutureLayout:
         self.every_date = [Rows([row for date in leg for row in date], device) for leg in rows]
         self.last_date = [Rows(leg[-1], device) for leg in rows]
         self.spots = [Rows(leg, device) for leg in batch.assets]
+        self.initial = [model.spot[leg].view(-1, 1, 1).to(device, dtype) for leg in batch.assets]
         self.state = batch.state_rows(states, device)
         carries_prices = type(batch.instruments[0]).carry is Instrument.carry
         self.carried_dates = batch.past_dates if carries_prices else 0
@@ -56,6 +57,10 @@ class FuturePath:
     is_last: bool
     """Whether no later batch reads `simulated`."""
     index: int = 0
+    starts: Tensor | None = None
+    """In place of the scenarios' prices [symbols, positions, scenarios, 1], for Greeks."""
+    bridge_rates: Tensor | None = None
+    """In place of the layout's, likewise."""
 
     @cached_property
     def prices(self) -> Tensor:
@@ -69,6 +74,10 @@ class FuturePath:
     @cached_property
     def final(self) -> Tensor:
         return self.layout.last_date[self.index](self.simulated)
+
+    @property
+    def initial(self) -> Tensor:
+        return self.layout.initial[self.index]
 
     def take_final(self) -> Tensor:
         return self.layout.last_date[self.index].take(self.simulated, copy=not self.is_last)
@@ -87,12 +96,14 @@ class FuturePath:
         if until is not None and until <= self.layout.time + INSTANT:
             return 1.0
         step = int(since > self.layout.time + INSTANT)
-        first = self.prices[0] if step else self.layout.spots[self.index](self.factors).to(self.simulated.dtype)
+        start = self.layout.spots[self.index](self.factors) if self.starts is None else self.starts[self.index]
+        first = self.prices[0] if step else start.to(self.simulated.dtype)
+        rates = self.layout.bridge_rates if self.bridge_rates is None else self.bridge_rates
         last = self.final if until is None else self.prices[step]
 
         def distance(price: Tensor) -> Tensor:
             return (price / barrier if side > 0 else barrier / price).clamp(1, 1e30).log_()
 
-        exponent = distance(first) * self.layout.bridge_rates[self.index][step] * distance(last)
+        exponent = distance(first) * rates[self.index][step] * distance(last)
         # Below -64 the chance of touching is nil, and exp2 is slow on its way to underflow.
         return 1 - exponent.clamp(min=-64).exp2_()

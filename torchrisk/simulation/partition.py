@@ -18,7 +18,7 @@ def partition(
     model: GBM, portfolio: Portfolio, members: Iterable[int], horizon: float, states: StateColumns
 ) -> tuple[list[Part], dict[int, int]]:
     """The parts, and for each position's number its part's. A position with a state is a part of its own."""
-    scales = (model.spot * model.vol).tolist()
+    spots, scales = model.spot.tolist(), (model.spot * model.vol).tolist()
     hints: dict[_Key, tuple[int, set[float], set[float]]] = {}
     numbers = {}
     for member in members:
@@ -34,7 +34,13 @@ def partition(
             scale = math.hypot(*(weight * scales[asset] for weight, asset in zip(weights, assets, strict=False)))
             bends.update(level + step * scale * math.sqrt(left) for level in profile.levels for step in _DEVIATIONS)
     parts = [
-        Part(factors, driver, tuple(sorted(bends)), tuple(sorted(kinks)))
+        Part(
+            factors,
+            driver,
+            tuple(sorted(bends)),
+            tuple(sorted(kinks)),
+            tuple(spots[f] for f in factors if f < len(spots)),
+        )
         for (factors, driver), (_, bends, kinks) in hints.items()
     ]
     return parts, numbers

@@ -50,6 +50,10 @@ class PastPath:
     def final(self) -> Tensor:
         return self.prices[-1]
 
+    @property
+    def initial(self) -> Tensor:
+        return self.layout.spots[self.index]
+
     def take_final(self) -> Tensor:
         return self.final.clone()
 

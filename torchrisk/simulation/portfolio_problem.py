@@ -16,6 +16,7 @@ from torchrisk.simulation.batches import check_dates
 from torchrisk.simulation.devices import resolve_device, resolve_dtype
 from torchrisk.simulation.engine import LocalEngine
 from torchrisk.simulation.formula_pricer import FormulaPricer
+from torchrisk.simulation.layout import BookLayout
 from torchrisk.simulation.repricing import REPRICING, scenario_cost
 from torchrisk.simulation.scenarios import ScenarioSource
 from torchrisk.simulation.simulated_book import SimulatedBook
@@ -134,6 +135,17 @@ class PortfolioProblem:
         )
         self._paths = self._simulated.pricer(dtype)
         self.parts = self._simulated.parts
+        self.layout = BookLayout(
+            model,
+            portfolio,
+            horizon,
+            states,
+            known,
+            self._simulated.part_numbers,
+            self._source.pays_cash,
+            self._factor,
+            device,
+        )
         self.width = self._paths.width
         self.scenario_width = max(self._source.width, 4 * self._formulas.width)
         whole = sum(self._simulated.costs) or 1.0

@@ -50,6 +50,7 @@ class Sampler:
     """All sampling for one run. `stream` is the root of its noise."""
 
     def __init__(self, problem: Problem, stream: Stream, workers: Workers, progress: Progress | None = None) -> None:
+        self.original = problem
         self.stream = stream
         self.workers = workers
         self.progress: Progress = progress or (lambda stage, done: None)

@@ -34,7 +34,7 @@ class SimulatedBook:
     ) -> None:
         self._model, self._portfolio, self._horizon, self._states = model, portfolio, horizon, states
         self._scale, self._device = scale, device
-        self.parts, self._part_numbers = partition(model, portfolio, members, horizon, states)
+        self.parts, self.part_numbers = partition(model, portfolio, members, horizon, states)
         self.groups = group_positions(model, portfolio, members, repricing)
         self.costs = [sample_cost(model, self._instruments(group), horizon) for group in self.groups]
         self._variances = None
@@ -54,7 +54,7 @@ class SimulatedBook:
         """Simulates all groups, or those with the given numbers."""
         chosen = self.groups if groups is None else [self.groups[group] for group in groups]
         setting = self._model, self._portfolio, chosen, self._horizon, self._states
-        return PathPricer(*setting, dtype, self._device, parts=self._part_numbers, scale=self._scale)
+        return PathPricer(*setting, dtype, self._device, parts=self.part_numbers, scale=self._scale)
 
     def _instruments(self, group: Sequence[int]) -> list[Instrument]:
         return [self._portfolio.positions[member].instrument for member in group]

@@ -1,28 +1,28 @@
 """The LightningModule that fits a linear proxy."""
 
-from collections.abc import Callable
+import torch
 
-import lightning
-from torch import Tensor
-
-from torchrisk.proxies import LinearProxy
-from torchrisk.simulation.engine import Workers
-from torchrisk.training.data import FOLDS, Block
+from torchrisk.proxies.linear import FOLDS, LinearProxy
 from torchrisk.training.normal_equations import Statistics, accumulate, solve
+from torchrisk.training.sources import Source
+from torchrisk.training.trainer import Fit
 
 
-class LeastSquares(lightning.LightningModule):
-    """One epoch gathers the normal equations in float64, and its end solves them. There is no optimiser."""
+class LeastSquares(Fit):
+    """One epoch gathers the normal equations in float64, and its end solves them. There is no optimiser.
 
-    def __init__(self, proxy: LinearProxy, workers: Workers, report: Callable[[float], None]) -> None:
+    A batch is a number: that of one block for each fold. Under DDP the processes share out the folds.
+    """
+
+    def __init__(self, proxy: LinearProxy, source: Source) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.proxy = proxy
-        self.errors: list[Tensor] = []
-        """After the fit, draws of each term's coefficient error [folds, parts, functions]."""
-        self._workers = workers
-        self._report = report
+        self._source = source
         self._statistics: list[Statistics] = []
+
+    def train_dataloader(self) -> range:
+        return range(self._source.blocks // FOLDS)
 
     def configure_optimizers(self) -> None:
         return None
@@ -30,21 +30,27 @@ class LeastSquares(lightning.LightningModule):
     def on_train_epoch_start(self) -> None:
         self._statistics = []
         for term in self.proxy.terms:
-            shape, zeros = (FOLDS, *term.coefficients.shape), term.coefficients.new_zeros
+            shape, zeros = term.errors.shape, term.errors.new_zeros
             self._statistics.append(Statistics(zeros(*shape, shape[-1]), zeros(*shape, 1)))
 
-    def training_step(self, batch: list[Block], batch_index: int) -> None:
+    def training_step(self, batch: int, batch_index: int) -> None:
         # Each fold has its own sums, so the threads share nothing and the order of additions is fixed.
+        @torch.no_grad()
         def gather(fold: int) -> None:
+            block = self.transfer_batch_to_device(self._source.block(batch * FOLDS + fold), self.device, 0)
             for term, (gram, moment) in zip(self.proxy.terms, self._statistics, strict=True):
-                accumulate(term, batch[fold], Statistics(gram[fold], moment[fold]))
+                accumulate(term, block, Statistics(gram[fold], moment[fold]))
 
-        list(self._workers.map(gather, range(FOLDS)))
-        self._report((batch_index + 1) / self.trainer.num_training_batches)
+        list(self.map(gather, range(self.global_rank, FOLDS, self.trainer.world_size)))
+        done = (batch + 1) * FOLDS / self._source.blocks
+        self.record({"samples": done * self._source.count}, batch)
+        self.report(done)
 
+    @torch.no_grad()
     def on_train_epoch_end(self) -> None:
-        self.errors = []
         for term, statistics in zip(self.proxy.terms, self._statistics, strict=True):
-            coefficients, errors = solve(statistics, term.penalty)
+            totals = Statistics(*(self.trainer.strategy.reduce(sums, reduce_op="sum") for sums in statistics))
+            coefficients, errors = solve(totals, term.block.penalty)
             term.coefficients.copy_(coefficients)
-            self.errors.append(errors)
+            term.errors.copy_(errors)
+        self._statistics = []

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchrisk.errors import SimulationError
-from torchrisk.proxies.linear import Term, block_length
-from torchrisk.training.data import Block
+from torchrisk.proxies.linear import Term
+from torchrisk.tensors import spans
+from torchrisk.training.sources import Block
 
 # Directions in which the scaled Gram matrix is this small, against its largest, are rounding.
 _RANK_TOLERANCE = 1e-14
@@ -23,11 +24,19 @@ class Statistics(NamedTuple):
 
 def accumulate(term: Term, block: Block, into: Statistics) -> None:
     """Add the block's statistics for one term."""
-    targets, length = block.losses.index_select(0, term.parts).double(), block_length(term)
-    for scenarios, losses in zip(block.scenarios.split(length), targets.split(length, dim=1), strict=True):
-        design = term.design(scenarios)
+    targets, roots = term.targets(block.losses), None if block.weights is None else block.weights.sqrt()
+    for span in spans(len(block.scenarios), term.block_length):
+        rows = slice(span.start, span.stop)
+        design, losses = term.design(block.scenarios[rows]), targets[:, rows]
+        if roots is not None:
+            design, losses = design * roots[rows], losses * roots[rows]
         into.gram.add_(_gram(design))
         into.moment.mT.baddbmm_(losses.unsqueeze(1), design.mT)
+
+
+def require_finite(*tensors: Tensor) -> None:
+    if not all(tensor.is_meta or tensor.isfinite().all() for tensor in tensors):
+        raise SimulationError("some scenarios, samples or weights are NaN or infinite. Check the payoffs and the model")
 
 
 def _gram(design: Tensor) -> Tensor:
@@ -46,8 +55,7 @@ def solve(folds: Statistics, penalty: Tensor) -> tuple[Tensor, Tensor]:
     shortest solution.
     """
     gram, moment = folds.gram.sum(dim=0) + torch.diag(penalty), folds.moment.sum(dim=0)
-    if not gram.is_meta and not (gram.isfinite().all() and moment.isfinite().all()):
-        raise SimulationError("some scenarios or inner samples are NaN or infinite. Check the payoffs and the model")
+    require_finite(gram, moment)
     diagonal = gram.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
     scale = torch.where(diagonal > 0, diagonal.rsqrt(), 0)
     eigenvalues, vectors = torch.linalg.eigh(scale * gram * scale.mT)

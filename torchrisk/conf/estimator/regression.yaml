@@ -1,4 +1,5 @@
 _target_: torchrisk.Regression
 proxy: ${proxy}
+by_part: true
 trainer: ${trainer}
 scenarios: null

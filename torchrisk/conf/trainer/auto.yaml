@@ -1,2 +1,6 @@
 accelerator: auto
+strategy: auto
+devices: 1
+logger: null
+folder: null
 callbacks: []

@@ -1,2 +1,6 @@
 accelerator: gpu
+strategy: auto
+devices: 1
+logger: null
+folder: null
 callbacks: []

@@ -1,0 +1,39 @@
+"""`torchrisk greeks`."""
+
+from pathlib import Path
+from typing import Any
+
+from torchrisk.cli.launch import Config
+from torchrisk.cli.outputs import config_text, run_folder
+from torchrisk.errors import flag
+from torchrisk.files import write_whole
+
+
+def run(config: Config) -> None:
+    folder = run_folder(config)
+    # These load torch, which --help and a mistyped key should not wait for.
+    from torchrisk.cli import build
+    from torchrisk.estimators import greeks
+    from torchrisk.market.scenario_table import read_states
+    from torchrisk.reports import greek_tables, terminal
+
+    engine = build.engine(config)
+    source: Any = build.saved_proxy(config)
+    if source is None:
+        source = build.problem(config, engine)
+    else:
+        build.refuse_book(config, "a saved proxy stands for the book")
+    scenarios, notes = None, list[str]()
+    if config["states"] is not None:
+        factors = getattr(source, "factor_names", None) or getattr(source, "factors", [])
+        spelling = {key: config[key] for key in ("decimal", "encoding")}
+        scenarios, notes = read_states(Path(str(config["states"])).expanduser(), factors, **spelling)
+    settings = {key: config[key] for key in ("by_position", "budget", "seed", "confidence")}
+    with terminal.progress_bars(flag("progress", config["progress"])) as progress:
+        result = greeks(source, scenarios, names=config["greeks"], engine=engine, progress=progress, **settings)
+    greek_tables.print_greeks(result)
+    terminal.print_warnings([*notes, *result.warnings])
+    write_whole(
+        {folder / "config.yaml": config_text(config).encode(), folder / "greeks.csv": greek_tables.to_csv(result)}
+    )
+    terminal.print_line(f"Wrote greeks.csv and config.yaml to {folder}")

@@ -1,0 +1,6 @@
+# Basis 3 of Broadie, Du and Moallemi's regression paper.
+_target_: torchrisk.Combined
+bases:
+  - {_target_: torchrisk.Polynomials, degree: 5}
+  - {_target_: torchrisk.Hinges, levels: [95], degree: 5}
+  - {_target_: torchrisk.ClosedFormPrices}

@@ -1,0 +1,5 @@
+# The basis of section 6.3 of Broadie, Du and Moallemi's regression paper.
+_target_: torchrisk.Combined
+bases:
+  - {_target_: torchrisk.Polynomials, degree: 2}
+  - {_target_: torchrisk.Hinges, levels: [95], degree: 2}

@@ -1,0 +1,48 @@
+"""Exports a proxy to ONNX."""
+
+import copy
+import importlib.util
+import json
+import logging
+import os
+import warnings
+from pathlib import Path
+
+import torch
+
+from torchrisk.errors import InputError
+from torchrisk.files import write_whole
+from torchrisk.proxies.value_proxy import ValueProxy
+
+
+def require_onnx() -> None:
+    if importlib.util.find_spec("onnxscript") is None:
+        raise InputError("ONNX export needs the extra `onnx`. In torchrisk's folder, run: pip install '.[onnx]'")
+
+
+def export(proxy: ValueProxy, path: str | os.PathLike[str]) -> None:
+    write_whole({Path(path): to_onnx(proxy)})
+
+
+def to_onnx(proxy: ValueProxy) -> bytes:
+    """A model for any number of scenarios, with the factors' names in its metadata."""
+    require_onnx()
+    module = copy.deepcopy(proxy).cpu().eval()
+    example = torch.stack([module.low, (module.low + module.high) / 2, module.high])
+    logger = logging.getLogger("torch.onnx")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            names = {"input_names": ["scenarios"], "output_names": ["values"]}
+            shapes = ({0: torch.export.Dim("count")},)
+            program = torch.onnx.export(module, (example,), dynamic_shapes=shapes, verbose=False, **names)  # type: ignore[arg-type]
+    finally:
+        logger.setLevel(level)
+    assert program is not None
+    model = program.model_proto
+    model.metadata_props.add(key="factors", value=json.dumps(proxy.factors))
+    for node in model.graph.node:
+        # The exporter notes each node's source file, which would put this machine's paths in the model.
+        del node.metadata_props[:]
+    return bytes(model.SerializeToString())

@@ -1,0 +1,101 @@
+"""The Greeks of every position of a book, as the rows of one tensor."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrisk.simulation.batches import batches
+from torchrisk.simulation.greek_batches import FormulaGreeks, PathGreeks
+from torchrisk.simulation.layout import BookLayout
+
+_SYMBOL_AXES = {"value": 0, "delta": 1, "gamma": 2, "vega": 1, "theta": 0, "rho": 0}
+
+
+class GreekRow(NamedTuple):
+    member: int
+    """The position's number."""
+    greek: str
+    legs: tuple[int, ...]
+    """Which of its symbols the derivative is by."""
+
+
+class GreekPricer:
+    """The Greeks `names` of a layout's positions, in float64, times their units.
+
+    Positions on one symbol take the same normals, in order of their dates, so that hedges still cancel.
+    """
+
+    def __init__(self, layout: BookLayout, names: Sequence[str], members: Sequence[int] | None = None) -> None:
+        model, portfolio, time = layout.model, layout.portfolio, layout.time
+        self._names = names
+        self.warnings: list[str] = []
+        methods: dict[str, list[int]] = {"formula": [], "continuous": [], "jumping": [], "plain": []}
+        for member in [*layout.known, *layout.simulated] if members is None else members:
+            methods[self._method(layout, member) if member in layout.simulated else "formula"].append(member)
+        self._formulas = [
+            FormulaGreeks(batch, layout) for batch in batches(portfolio, methods.pop("formula"), model, time)
+        ]
+        groups = [
+            (method, batch) for method, group in methods.items() for batch in batches(portfolio, group, model, time)
+        ]
+        needs = [
+            [
+                (rank, asset)
+                for leg in batch.assets
+                for rank in range(len(batch.instruments[0].dates()) - batch.past_dates)
+                for asset in leg
+            ]
+            for _, batch in groups
+        ]
+        dimensions = {need: row for row, need in enumerate(sorted(set(itertools.chain(*needs))))}
+        self._paths = [
+            PathGreeks(batch, layout, [dimensions[need] for need in own], method)
+            for (method, batch), own in zip(groups, needs, strict=True)
+        ]
+        self.dimensions = len(dimensions)
+        self.width = max([1, *(item.width for item in self._paths), *(len(item.batch) for item in self._formulas)])
+        items: list[FormulaGreeks | PathGreeks] = [*self._formulas, *self._paths]
+        self._items = [(item, item.batch.units[:, None].to(layout.device)) for item in items]
+        self.rows = [
+            GreekRow(member, name, legs)
+            for item in items
+            for name in names
+            for legs in itertools.product(range(len(item.batch.assets)), repeat=_SYMBOL_AXES[name])
+            for member in item.batch.members
+        ]
+
+    def exact(self, factors: Tensor) -> Tensor:
+        """The first rows [rows, scenarios], those of closed forms, given `factors` [factors, scenarios]."""
+        return self._rows(self._items[: len(self._formulas)], factors, factors)
+
+    def sampled(self, factors: Tensor, normals: Tensor) -> Tensor:
+        """The other rows, as means over the samples of `normals` [dimensions, scenarios or 1, samples]."""
+        return self._rows(self._items[len(self._formulas) :], factors, normals.double())
+
+    def _rows(
+        self, items: Sequence[tuple[FormulaGreeks | PathGreeks, Tensor]], factors: Tensor, normals: Tensor
+    ) -> Tensor:
+        pieces = [factors[:0]]
+        for item, units in items:
+            found = item(factors, normals, self._names)
+            pieces += [(found[name] * units).flatten(0, -2) for name in self._names if name in found]
+        return torch.cat(pieces)
+
+    def _method(self, layout: BookLayout, member: int) -> str:
+        model, instrument = layout.model, layout.portfolio.positions[member].instrument
+        assets = [model.index(symbol) for symbol in instrument.symbols]
+        dates = [layout.time, *instrument.dates()[instrument.past_dates(layout.time) :]]
+        least = float(torch.linalg.eigvalsh(model.correlation[assets][:, assets])[0]) if len(assets) > 1 else 1.0
+        if least > 1e-8 and bool(model.vol[assets].all()) and all(a < b for a, b in itertools.pairwise(dates)):
+            return "continuous" if instrument.is_continuous(model) else "jumping"
+        if instrument.has_closed_form(model, layout.time):
+            return "formula"
+        if bool(model.vol[assets].any()) and dates[-1] > layout.time:
+            self.warnings.append(
+                f"The Greeks of {layout.portfolio.describe(member)} leave out any kink or jump of its payoff: its path "
+                "has no density, because a vol is zero, symbols move as one, or a date is today or repeated."
+            )
+        return "plain"

@@ -1,0 +1,142 @@
+"""`train` and `validate`: a value proxy that stands on its own, to be saved and used again."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchrisk import __version__
+from torchrisk.errors import InputError, probability, whole_number
+from torchrisk.noise import Stream
+from torchrisk.proxies import Basis, Network, Part, ValueProxy
+from torchrisk.proxies.basis import PartPrices
+from torchrisk.simulation import LocalEngine, PortfolioProblem, Problem, Progress, Sampler
+from torchrisk.simulation.learning import lesson
+from torchrisk.simulation.sampler import root_stream
+from torchrisk.training.fitting import Fitter, Workshop, pilot_scenarios, sample_source, workshop
+from torchrisk.training.sources import ScenarioTable, Source, TableSource
+from torchrisk.training.validation import LEAST_SAMPLES, Validation, compare, validate_on
+
+_LEAST_BUDGET = 1000
+_LEAST_ROWS = 100
+
+
+def train(
+    data: Problem | ScenarioTable,
+    proxy: Basis | Network | None = None,
+    *,
+    budget: float | None = None,
+    validation: float = 0.2,
+    by_part: bool = True,
+    seed: int = 0,
+    trainer: Mapping[str, Any] | None = None,
+    engine: LocalEngine | None = None,
+    progress: Progress | None = None,
+) -> tuple[ValueProxy, Validation]:
+    """A proxy of the whole book's value at the horizon, and how it fared on samples that it had not seen.
+
+    `proxy` is a basis, by default `Splines()`, or a `Network()`. `data` is a problem, of which `budget` inner
+    samples are drawn (by default a million), or a table. The share `validation` of either is held back.
+    """
+    fitter, share = Fitter(proxy, by_part, trainer), probability("validation", validation)
+    seed, engine = whole_number("seed", seed, least=0), engine or LocalEngine()
+    info = {"release": __version__, "recipe": type(fitter.recipe).__name__, "seed": seed}
+    if isinstance(data, ScenarioTable):
+        if budget is not None:
+            raise InputError("a budget does not apply to a table: all of its rows are used")
+        with engine.start(data.scenarios.device) as workers, torch.no_grad():
+            shop = Workshop(Stream(seed, device=data.scenarios.device), workers, progress or (lambda *_: None))
+            result, report = _train_on_table(data, fitter, share, shop, info)
+    else:
+        total = whole_number("budget", 1e6 if budget is None else budget, least=_LEAST_BUDGET, most=1e15)
+        stream = root_stream(data, seed)
+        with engine.start(stream.device) as workers, torch.no_grad():
+            result, report = _train_on_problem(Sampler(data, stream, workers, progress), fitter, total, share, info)
+    result.info["validation"] = report.summary()
+    return result, report
+
+
+def validate(
+    proxy: ValueProxy, problem: Problem, *, budget: float = 1e6, seed: int = 0, engine: LocalEngine | None = None
+) -> Validation:
+    """The proxy's error on `problem`, from `budget` fresh inner samples."""
+    stream = root_stream(problem, whole_number("seed", seed, least=0)).child("again")
+    total = whole_number("budget", budget, least=LEAST_SAMPLES, most=1e15)
+    with (engine or LocalEngine()).start(stream.device) as workers, torch.no_grad():
+        sampler = Sampler(problem, stream, workers)
+        columns = matching_columns(proxy, sampler)
+        return validate_on(sampler, lambda x: proxy.predict(x[:, columns]).to(x.device), value_today(problem), total)
+
+
+def matching_columns(proxy: ValueProxy, sampler: Sampler) -> list[int]:
+    """Where the proxy's factors lie in the sampler's scenarios, if it is a proxy for that problem's value."""
+    columns = proxy.columns_in(factor_names(sampler), "the book")
+    for setting, now in describe(sampler.original).items():
+        then = proxy.info.get(setting, now)
+        if setting in ("horizon", "discount") and abs(then - now) > 1e-9:
+            raise InputError(f"{proxy.name} was trained with {setting}={then}, not {now}. Set that, or train another")
+    return columns
+
+
+def factor_names(sampler: Sampler) -> Sequence[str]:
+    names = getattr(sampler.original, "factor_names", None)
+    return names or [f"S{index + 1}" for index in range(pilot_scenarios(sampler, 2).shape[1])]
+
+
+def value_today(problem: Problem) -> float:
+    return float(getattr(problem, "value", None) or 0.0)
+
+
+def describe(problem: Problem) -> dict[str, Any]:
+    """What a value at the horizon depends on, besides the factors: for a book, digests of it and of its pricing."""
+    if not isinstance(problem, PortfolioProblem):
+        return {}
+    model = problem.model
+    book = sorted(
+        repr((type(item.instrument).__name__, vars(item.instrument), item.units)) for item in problem.portfolio
+    )
+    pricing = [f"{value:.9g}" for value in (model.rate, *model.vol, *model.dividend, *model.correlation.flatten())]
+    digests = {
+        name: hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+        for name, parts in (("book", book), ("market", pricing))
+    }
+    return {"horizon": problem.horizon, "discount": problem.discount, **digests}
+
+
+def _train_on_problem(
+    sampler: Sampler, fitter: Fitter, budget: int, share: float, info: dict[str, Any]
+) -> tuple[ValueProxy, Validation]:
+    problem, held_back = sampler.original, max(int(share * budget), LEAST_SAMPLES)
+    whole, pilot, today = lesson(problem, sampler.stream, whole=True), pilot_scenarios(sampler), value_today(problem)
+    source = sample_source(sampler, whole, max(budget - held_back, LEAST_SAMPLES))
+    body, warnings = _fit(fitter, whole.parts, pilot, source, workshop(sampler), whole.prices)
+    info |= {"source": type(problem).__name__, "samples": source.count, "value": today, **describe(problem)}
+    info["warnings"] = [*getattr(problem, "warnings", ()), *warnings]
+    proxy = ValueProxy(body, today - whole.offset, factor_names(sampler), pilot, info)
+    return proxy, validate_on(sampler, proxy, today, budget - source.count)
+
+
+def _train_on_table(
+    table: ScenarioTable, fitter: Fitter, share: float, shop: Workshop, info: dict[str, Any]
+) -> tuple[ValueProxy, Validation]:
+    count = len(table.values)
+    if count < _LEAST_ROWS:
+        raise InputError(f"{table.source} has {count} rows, and a proxy needs {_LEAST_ROWS} or more")
+    order = shop.stream.child("order").noise().normals(1, count)[0].argsort(stable=True)
+    held_back, rows = order.tensor_split([min(max(int(share * count), 10), count - 50)])
+    source = TableSource(table.scenarios[rows], -table.values[rows].mean(dim=1))
+    pilot, parts = source.scenarios[: 2**14], [Part(tuple(range(len(table.factors))))]
+    body, warnings = _fit(fitter, parts, pilot, source, shop, None)
+    info |= {"source": table.source, "samples": len(rows), "warnings": [*table.warnings, *warnings]}
+    proxy = ValueProxy(body, 0.0, table.factors, source.scenarios, info)
+    return proxy, compare(proxy(table.scenarios[held_back]), table.values[held_back].T)
+
+
+def _fit(
+    fitter: Fitter, parts: Sequence[Part], pilot: Tensor, source: Source, shop: Workshop, prices: PartPrices | None
+) -> tuple[nn.Module, list[str]]:
+    if isinstance(fitter.recipe, Network):
+        return fitter.fit_network(parts, pilot, source, shop)
+    return fitter.fit_linear(fitter.unfitted(parts, pilot, source.count, prices), source, shop), []
