@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 import torchrisk as tr
@@ -37,6 +38,11 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
 def with_error(value: float, error: float) -> str:
     return f"{scientific(value)} ± {scientific(error)}"
+
+
+def mse(errors: Any) -> str:
+    squares = np.square(errors)
+    return with_error(squares.mean(), squares.std(ddof=1) / np.sqrt(len(squares)))
 
 
 def study(

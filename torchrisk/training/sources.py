@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -105,13 +106,17 @@ class ScenarioTable:
     warnings: Sequence[str] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
-        scenarios, values = (torch.as_tensor(array, dtype=torch.float64) for array in (self.scenarios, self.values))
+        scenarios, values = (
+            torch.as_tensor(np.asarray(array)) if not isinstance(array, Tensor) else array
+            for array in (self.scenarios, self.values)
+        )
+        scenarios, values = scenarios if scenarios.is_floating_point() else scenarios.double(), values.double()
         values = values[:, None] if values.ndim == 1 else values
         if scenarios.shape != (len(values), len(self.factors)) or values.shape[1:] not in ((1,), (2,)):
             raise InputError(
                 "a table needs scenarios [rows, factors], a name for each factor, and values [rows] or [rows, 2]"
             )
-        if not (scenarios.isfinite().all() and values.isfinite().all()):
+        if not all(block.isfinite().all() for block in (values, *scenarios.split(2**14))):
             raise InputError("a table's scenarios and values must all be finite numbers")
         object.__setattr__(self, "scenarios", scenarios)
         object.__setattr__(self, "values", values)
@@ -119,19 +124,19 @@ class ScenarioTable:
 
 @dataclass(frozen=True)
 class TableSource:
-    """Given `scenarios` [rows, factors] and `losses` [rows], in random order."""
+    """The `rows` of a table, in their order. A loss is minus a row's mean value."""
 
-    scenarios: Tensor
-    losses: Tensor
+    table: ScenarioTable
+    rows: Tensor
 
     @property
     def count(self) -> int:
-        return len(self.losses)
+        return len(self.rows)
 
     @property
     def blocks(self) -> int:
-        return FOLDS * math.ceil(self.count / FOLDS / 2**14)
+        return FOLDS * math.ceil(self.count / FOLDS / 2**13)
 
     def block(self, number: int) -> Block:
-        rows = slice(number * self.count // self.blocks, (number + 1) * self.count // self.blocks)
-        return Block(self.scenarios[rows], self.losses[None, rows])
+        rows = self.rows[number * self.count // self.blocks : (number + 1) * self.count // self.blocks]
+        return Block(self.table.scenarios[rows].double(), -self.table.values[rows].mean(dim=1)[None])

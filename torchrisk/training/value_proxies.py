@@ -114,7 +114,8 @@ def _train_on_problem(
     body, warnings = _fit(fitter, whole.parts, pilot, source, workshop(sampler), whole.prices)
     info |= {"source": type(problem).__name__, "samples": source.count, "value": today, **describe(problem)}
     info["warnings"] = [*getattr(problem, "warnings", ()), *warnings]
-    proxy = ValueProxy(body, today - whole.offset, factor_names(sampler), pilot, info)
+    seen = pilot_scenarios(sampler, min(source.count, sampler.scenarios_in_block))
+    proxy = ValueProxy(body, today - whole.offset, factor_names(sampler), seen, info)
     return proxy, validate_on(sampler, proxy, today, budget - source.count)
 
 
@@ -126,11 +127,11 @@ def _train_on_table(
         raise InputError(f"{table.source} has {count} rows, and a proxy needs {_LEAST_ROWS} or more")
     order = shop.stream.child("order").noise().normals(1, count)[0].argsort(stable=True)
     held_back, rows = order.tensor_split([min(max(int(share * count), 10), count - 50)])
-    source = TableSource(table.scenarios[rows], -table.values[rows].mean(dim=1))
-    pilot, parts = source.scenarios[: 2**14], [Part(tuple(range(len(table.factors))))]
+    source = TableSource(table, rows)
+    pilot, parts = table.scenarios[rows[: 2**12]], [Part(tuple(range(len(table.factors))))]
     body, warnings = _fit(fitter, parts, pilot, source, shop, None)
     info |= {"source": table.source, "samples": len(rows), "warnings": [*table.warnings, *warnings]}
-    proxy = ValueProxy(body, 0.0, table.factors, source.scenarios, info)
+    proxy = ValueProxy(body, 0.0, table.factors, torch.stack(table.scenarios.aminmax(dim=0)), info)
     return proxy, compare(proxy(table.scenarios[held_back]), table.values[held_back].T)
 
 
