@@ -9,8 +9,8 @@ import torchrisk as tr
 from tests.support import assert_covers, every_type
 from torchrisk.noise import Sobol, Stream
 from torchrisk.simulation import Sampler
-from torchrisk.simulation.sampler import root_stream
 from torchrisk.simulation.learning import lesson
+from torchrisk.simulation.sampler import root_stream
 from torchrisk.training.fitting import sample_source
 from torchrisk.training.normal_equations import Statistics, accumulate, solve
 

@@ -22,7 +22,8 @@ from torchrisk.simulation.layout import BookLayout
 from torchrisk.simulation.sampler import root_stream
 from torchrisk.tensors import spans
 
-SCRAMBLES = 16
+# A scramble's error is skewed, since one point stands for the whole far tail. Fewer would make intervals too short.
+SCRAMBLES = 64
 _BLOCK = 2**17
 
 
