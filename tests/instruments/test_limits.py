@@ -19,6 +19,7 @@ def test_a_barrier_that_is_already_breached():
     model, terms = tr.GBM(["A"], spot=0.01, vol=2.5, rate=0.02), {"strike": 1.9, "expiry": 1}
     assert price(DownOutCall("A", barrier=0.5, **terms), model) == 0
     assert price(DownInCall("A", barrier=0.5, **terms), model) == price(Call("A", **terms), model) > 0
+    assert "counts as touched, in: position 1" in problem_of(model, DownOutCall("A", barrier=0.5, **terms)).warnings[0]
 
 
 def test_a_call_with_half_a_day_left_and_almost_no_vol():

@@ -4,13 +4,14 @@ from torchrisk.estimators.adaptive import Adaptive
 from torchrisk.estimators.base import Estimator
 from torchrisk.estimators.delta_gamma import DeltaGamma
 from torchrisk.estimators.dynamic import Dynamic
+from torchrisk.estimators.greek_results import Greeks
 from torchrisk.estimators.jackknife import Jackknife
 from torchrisk.estimators.nested import Nested
 from torchrisk.estimators.regression import Regression
 from torchrisk.estimators.result import Result
 from torchrisk.estimators.run import estimate
 from torchrisk.estimators.saved import SavedProxy
-from torchrisk.estimators.sensitivities import Greeks, greeks
+from torchrisk.estimators.sensitivities import greeks
 from torchrisk.estimators.sequential import Sequential
 from torchrisk.estimators.weighted import Weighted
 

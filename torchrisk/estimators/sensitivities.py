@@ -2,9 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from scipy import special
@@ -12,8 +10,10 @@ from torch import Tensor
 
 from torchrisk.errors import InputError, SimulationError, flag, one_of, probability, whole_number
 from torchrisk.estimators.base import DEFAULT_BUDGET
+from torchrisk.estimators.greek_results import Greeks, Key, greek_rows
+from torchrisk.estimators.proxy_greeks import proxy_greeks
 from torchrisk.noise import Sobol
-from torchrisk.proxies import LinearProxy, ValueProxy
+from torchrisk.proxies import ValueProxy
 from torchrisk.proxies.value_proxy import scenario_tensor
 from torchrisk.simulation import LocalEngine, PortfolioProblem, Progress, Sampler
 from torchrisk.simulation.greek_batches import GREEKS
@@ -25,42 +25,6 @@ from torchrisk.tensors import spans
 # A scramble's error is skewed, since one point stands for the whole far tail. Fewer would make intervals too short.
 SCRAMBLES = 64
 _BLOCK = 2**17
-
-
-class Greek(NamedTuple):
-    """A derivative per unit change: of a price, of a vol or the rate by 1 (not 1%), or of time by a year.
-
-    A cross gamma's symbol is "A|B". A network's Greeks have no interval.
-    """
-
-    scenario: int | None
-    position: str | None
-    symbol: str
-    greek: str
-    estimate: float
-    low: float | None
-    high: float | None
-
-
-@dataclass(frozen=True)
-class Greeks:
-    """`greeks["delta", "A"]` is a symbol's, and `greeks["theta"]` the book's, if there is one such row."""
-
-    rows: list[Greek]
-    totals: list[Greek]
-    """The whole book's value, vega, theta and rho, of those asked for."""
-    inner_samples: int
-    warnings: list[str]
-
-    def __getitem__(self, key: str | tuple[str, str]) -> Greek:
-        found = [
-            row
-            for row in (*self.rows, *self.totals)
-            if key in ((row.greek, row.symbol), row.symbol == "" and row.greek)
-        ]
-        if len(found) != 1:
-            raise KeyError(f"{key!r} matches {len(found)} rows")
-        return found[0]
 
 
 def greeks(
@@ -92,7 +56,9 @@ def greeks(
     if isinstance(source, ValueProxy):
         if scenarios is None or by_position:
             raise InputError("a proxy has Greeks only for the whole book, in scenarios. Give them, such as states=FILE")
-        return _of_proxy(source, scenario_tensor(scenarios, source.factors).to(source.low.device), wanted, confidence)
+        return proxy_greeks(
+            source, scenario_tensor(scenarios, source.factors).to(source.low.device), wanted, confidence
+        )
     if not isinstance(source, PortfolioProblem):
         raise InputError("Greeks need a book or a proxy, which this problem is not")
 
@@ -117,7 +83,7 @@ def greeks(
     # Measured from the first draw, rows with no noise keep their exact value and a width of zero.
     shifts = draws - draws[0]
     margins = special.stdtrit(SCRAMBLES - 1, (1 + confidence) / 2) * shifts.std(dim=0) / math.sqrt(SCRAMBLES)
-    rows = _rows(
+    rows = greek_rows(
         [*keys, *((None, "", name) for name in sums)], draws[0] + shifts.mean(dim=0), margins, scenarios is not None
     )
     is_total = [index % draws.shape[1] >= len(keys) for index in range(len(rows))]
@@ -127,8 +93,6 @@ def greeks(
 
 Routes = tuple[Sequence[int], Sequence[float], int]
 """For each of a pricer's rows, the output that it adds to and its weight; and the number of outputs."""
-
-_Key = tuple[str | None, str, str]
 
 
 def replicas(
@@ -175,7 +139,7 @@ def _today(problem: PortfolioProblem) -> BookLayout:
     return BookLayout(model, book, 0.0, {}, known, simulated, False, 1.0, problem.device)
 
 
-def _routes(pricer: GreekPricer, layout: BookLayout, by_position: bool) -> tuple[list[_Key], Routes]:
+def _routes(pricer: GreekPricer, layout: BookLayout, by_position: bool) -> tuple[list[Key], Routes]:
     """The outputs, by position, then symbol, then Greek. Each cross gamma appears once."""
     places = []
     for row in pricer.rows:
@@ -191,51 +155,3 @@ def _routes(pricer: GreekPricer, layout: BookLayout, by_position: bool) -> tuple
     ]
     weights = [0.5 if len(set(row.legs)) == 2 else 1.0 for row in pricer.rows]
     return keys, ([order[place] for place in places], weights, len(order))
-
-
-def _of_proxy(proxy: ValueProxy, scenarios: Tensor, names: Sequence[str], confidence: float) -> Greeks:
-    """A basis's intervals come from the draws of its coefficients' error."""
-    is_linear, factors = isinstance(proxy.body, LinearProxy), proxy.factors
-    pairs = list(combinations_with_replacement(range(len(factors)), 2)) if "gamma" in names else []
-    draws = []
-    with torch.enable_grad():
-        inputs = scenarios.clone().requires_grad_()
-
-        def slopes(output: Tensor) -> Tensor:
-            if not output.requires_grad:
-                return torch.zeros_like(inputs.T)
-            return torch.autograd.grad(output.sum(), inputs, create_graph=True, materialize_grads=True)[0].T
-
-        for values in proxy.offset - proxy.body(inputs, True) if is_linear else proxy(inputs)[None]:
-            deltas = slopes(values)
-            gammas = [slopes(delta).detach() for delta in deltas] if pairs else []
-            draws.append(torch.stack([values, *deltas, *(gammas[i][j] for i, j in pairs)]).detach())
-    keys: list[_Key] = [(None, "", "value"), *((None, name, "delta") for name in factors)]
-    keys += [(None, "|".join(dict.fromkeys((factors[i], factors[j]))), "gamma") for i, j in pairs]
-    fit, *others = draws
-    margins = None
-    if others:
-        margins = (
-            special.stdtrit(len(others) - 1, (1 + confidence) / 2) * (torch.stack(others) - fit).square().mean(0).sqrt()
-        )
-    rows = [
-        row for row in _rows(keys, fit, margins, True) if row.greek in names and (row.estimate or "|" not in row.symbol)
-    ]
-    outside = int(((scenarios < proxy.low) | (scenarios > proxy.high)).any(dim=1).sum())
-    warnings = [f"{outside} of the scenarios are outside the range that {proxy.name} was trained on."] * bool(outside)
-    return Greeks([row for row in rows if row.symbol], [row for row in rows if not row.symbol], 0, warnings)
-
-
-def _rows(keys: Sequence[_Key], estimates: Tensor, margins: Tensor | None, is_numbered: bool) -> list[Greek]:
-    """A row for each scenario and key, from [keys, scenarios]."""
-    widths = [[None] * len(keys)] * estimates.shape[1] if margins is None else margins.T.tolist()
-    return [
-        Greek(
-            number if is_numbered else None,
-            *key,
-            value,
-            *((None, None) if width is None else (value - width, value + width)),
-        )
-        for number, (values, own) in enumerate(zip(estimates.T.tolist(), widths, strict=True), start=1)
-        for key, value, width in zip(keys, values, own, strict=True)
-    ]

@@ -1,7 +1,7 @@
 """Greeks for a terminal and for a CSV file."""
 
 from torchrisk.errors import printable
-from torchrisk.estimators.sensitivities import Greek, Greeks
+from torchrisk.estimators.greek_results import Greek, Greeks
 from torchrisk.reports.figures import rounded
 from torchrisk.reports.terminal import console, plain_table
 from torchrisk.reports.trial_log import csv_bytes

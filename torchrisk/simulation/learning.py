@@ -129,8 +129,8 @@ class _PartValues:
         self._parts = parts
 
     def __call__(self, scenarios: Tensor) -> Tensor:
-        values = self._pricer.position_values(scenarios.T)
-        return values.new_zeros(self._parts, len(scenarios)).index_add_(0, self._targets, values)
+        values = self._pricer.position_values(scenarios.T.to(self._targets.device))
+        return values.new_zeros(self._parts, len(scenarios)).index_add_(0, self._targets, values).to(scenarios.device)
 
 
 def _stand_in(instrument: Instrument, problem: PortfolioProblem) -> Instrument | None:

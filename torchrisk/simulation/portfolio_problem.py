@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchrisk.errors import InputError, flag, number, one_of, whole_number
+from torchrisk.errors import InputError, flag, listing, number, one_of, whole_number
 from torchrisk.instruments import Portfolio
+from torchrisk.instruments.barrier import BarrierOption
 from torchrisk.models import GBM
 from torchrisk.noise import Noise, Stream
 from torchrisk.noise.streams import CPU
@@ -74,7 +75,7 @@ class PortfolioProblem:
         check_dates(portfolio)
         self.model = model.subset(portfolio.symbols or model.symbols[:1])
         self.portfolio = portfolio
-        self.warnings = [*model.warnings, *portfolio.warnings, *self._date_warnings()]
+        self.warnings = [*model.warnings, *portfolio.warnings, *self._date_warnings(), *self._barrier_warnings()]
         self.value, self.value_error = value_today(self.model, portfolio, samples, engine or LocalEngine())
         self._factor = math.exp(-number("rate x horizon", model.rate * self.horizon, least=-500)) if discount else 1.0
 
@@ -170,3 +171,17 @@ class PortfolioProblem:
         if market is None or book is None or market == book:
             return []
         return [f"The market is as of {market}, but expiries are counted from {book}."]
+
+    def _barrier_warnings(self) -> list[str]:
+        """An option that is entered as down when it is up would otherwise vanish from the book unnoticed."""
+        spots = self.model.spot.tolist()
+        touched = [
+            self.portfolio.describe(index)
+            for index, position in enumerate(self.portfolio)
+            if isinstance(item := position.instrument, BarrierOption)
+            and not item.watch_from
+            and item.side * (spots[self.model.index(item.symbols[0])] - item.barrier) <= 0
+        ]
+        return [f"Today's spot is at or past the barrier, which counts as touched, in: {listing(touched)}."] * bool(
+            touched
+        )
