@@ -5,7 +5,7 @@ from pathlib import Path
 
 from torchrisk.cli.launch import Config
 from torchrisk.cli.outputs import config_text, run_folder
-from torchrisk.errors import InputError, flag
+from torchrisk.errors import InputError, flag, listing
 from torchrisk.files import write_whole
 
 
@@ -34,6 +34,7 @@ def run(config: Config) -> None:
     settings = {key: config[key] for key in ("budget", "validation", "by_part", "seed")}
     with terminal.progress_bars(flag("progress", config["progress"])) as progress:
         proxy, report = train(data, recipe, trainer=build.trainer(config), engine=engine, progress=progress, **settings)
+    terminal.print_line(f"Factors: {listing(proxy.factors, most=30)}")
     terminal.print_validation(report, proxy.info["warnings"])
     files = {
         "config.yaml": config_text(config).encode(),

@@ -24,7 +24,8 @@ def read_scenarios(
 ) -> ScenarioTable:
     """Read a row a scenario, with a book's noisy value in the column `target`, or two independent ones in two.
 
-    `factors` names the columns that describe a scenario. By default they are all others, but for a row label.
+    `factors` names the columns that describe a scenario. By default they are all others that hold numbers, but
+    for a row label.
     """
     targets = [target] if isinstance(target, str) else [str(name) for name in target or ()]
     if len(set(targets)) != len(targets) or len(targets) not in (1, 2):
@@ -33,6 +34,7 @@ def read_scenarios(
     own = _places(table, targets)
     if factors is None:
         columns = [at for at, name in enumerate(table.header) if at not in own and key(name) not in _LABELS]
+        columns = [at for at in columns if any(letter.isdigit() for row in table.rows for letter in row.cells[at])]
     else:
         columns = _places(table, factors)
     if not columns or set(columns) & set(own):

@@ -17,10 +17,11 @@ from torchrisk.simulation.learning import lesson
 from torchrisk.simulation.sampler import root_stream
 from torchrisk.training.fitting import Fitter, Workshop, pilot_scenarios, sample_source, workshop
 from torchrisk.training.sources import ScenarioTable, Source, TableSource
-from torchrisk.training.validation import LEAST_SAMPLES, Validation, compare, validate_on
+from torchrisk.training.validation import LEAST_SAMPLES, TAIL, Validation, compare, validate_on
 
 _LEAST_BUDGET = 1000
 _LEAST_ROWS = 100
+_LEAST_TAIL = 10
 
 
 def train(
@@ -54,6 +55,8 @@ def train(
         stream = root_stream(data, seed)
         with engine.start(stream.device) as workers, torch.no_grad():
             result, report = _train_on_problem(Sampler(data, stream, workers, progress), fitter, total, share, info)
+    if TAIL * report.scenarios < _LEAST_TAIL:
+        result.info["warnings"].append(f"Validation had only {report.scenarios} scenarios, too few to judge the tail.")
     result.info["validation"] = report.summary()
     return result, report
 
