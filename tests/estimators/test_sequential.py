@@ -103,3 +103,10 @@ def test_known_variances_are_those_of_the_samples():
     sampled = problem.inner_losses(scenarios, 10**6, Stream(2).noise()).var(dim=1)
     torch.testing.assert_close(problem.inner_variances(scenarios), sampled, rtol=0.015, atol=0)
     assert problem_of(two_assets(), *book, pricing="simulate").inner_variances is None
+
+
+@pytest.mark.parametrize("threshold", [5, 12, 24, 1e9])
+@pytest.mark.parametrize("estimator", [tr.Sequential(), tr.Adaptive(), tr.Dynamic(), tr.Nested(), tr.Jackknife()])
+def test_a_threshold_that_nothing_reaches_has_no_hits_and_some_width(estimator, threshold):
+    result = tr.estimate(tr.GaussianProblem(0.5, 1), tr.LossProbability(threshold), estimator=estimator, budget=2e4)
+    assert result["prob_loss"].estimate == 0 < result["prob_loss"].high

@@ -13,6 +13,8 @@ _GROWTH = 0.5
 # The rest of the budget draws no scenarios, so that it can end with all of them at one bar.
 _CLOSING = 0.9
 _MOST_RISE = 2.0
+# Every scenario is kept, so these bound the memory to a few GB.
+_MOST_SCENARIOS, _MOST_NUMBERS = 2**24, 2**28
 
 
 class Adaptive(SequentialEstimator):
@@ -41,6 +43,7 @@ class Adaptive(SequentialEstimator):
 
     def run(self, sampler: Sampler, request: Request) -> Outcome:
         population, budget = self.start(sampler, request), request.budget
+        most = min(_MOST_SCENARIOS, _MOST_NUMBERS // sampler.scenario_width)
         total, last = 0.0, _CLOSING * budget
         while max(population.spent, total) < last:
             spent, count = population.spent, len(population)
@@ -50,7 +53,7 @@ class Adaptive(SequentialEstimator):
             best = min(_best_scenarios(population, threshold, goal) for threshold in population.thresholds())
             # A scenario costs about as the bar is high. New ones must be able to reach it within the epoch.
             cost = spent / count
-            more = max(int(min(best - count, (total - spent) / cost)), 0)
+            more = max(int(min(min(best, most) - count, (total - spent) / cost)), 0)
             if more:
                 population.add(more, self.initial_samples)
             population.settle(population.bar * min(total / (count + more) / cost, _MOST_RISE), budget)
@@ -65,4 +68,4 @@ def _best_scenarios(population: Population, threshold: float, total: float) -> f
     bias = float((scores > 0).double().mean()) - smoothed
     if bias == 0:
         return math.inf
-    return (smoothed * (1 - smoothed) / (4 * bias**2)) ** 0.2 * (total / (population.spent / count)) ** 0.8
+    return (smoothed * (1 - smoothed) / 4) ** 0.2 / abs(bias) ** 0.4 * (total / (population.spent / count)) ** 0.8

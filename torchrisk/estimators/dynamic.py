@@ -1,29 +1,20 @@
 """Dynamic allocation of the inner samples: Gordy and Juneja, section 5."""
 
 import math
-from typing import NamedTuple, cast
+from typing import cast
 
-import numpy as np
 import torch
-from scipy.special import ndtr, ndtri
 from torch import Tensor
 
 from torchrisk.errors import InputError, number, probability
 from torchrisk.estimators.base import Outcome, Request, finite_distribution, independent_intervals, require_measures
-from torchrisk.estimators.error_models import TailModel
-from torchrisk.estimators.pilot import CAUTION, Pilot, check_pilot, inner_counts, run_pilot
+from torchrisk.estimators.dynamic_plan import Given, Plan, best_plan, first_samples
+from torchrisk.estimators.pilot import Pilot, check_pilot, run_pilot
 from torchrisk.estimators.uniform import UniformEstimator
 from torchrisk.measures import ExcessLoss, ExpectedShortfall, LossProbability, ValueAtRisk
 from torchrisk.simulation import Sampler
 
-_SHARES = (1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32, 1 / 64)
 _MOST_AT_ONCE = 2**23
-
-
-class _Plan(NamedTuple):
-    samples: int
-    first: int
-    cutoff: float
 
 
 class Dynamic(UniformEstimator):
@@ -106,7 +97,7 @@ class Dynamic(UniformEstimator):
         intervals = independent_intervals(distribution, request)
         return Outcome(intervals, distribution, spent, drawn, details=details, warnings=warnings, note=note)
 
-    def _round(self, sampler: Sampler, plan: _Plan, size: int, left: float, start: int) -> tuple[Tensor, int]:
+    def _round(self, sampler: Sampler, plan: Plan, size: int, left: float, start: int) -> tuple[Tensor, int]:
         """The losses of new scenarios, as far as `left` samples can finish them, and how many went on."""
         stream, rest = sampler.stream.child("round", start), plan.samples - plan.first
         scenarios = sampler.scenarios(size, stream.child("outer"))
@@ -124,48 +115,11 @@ class Dynamic(UniformEstimator):
         has_thresholds = all(isinstance(measure, LossProbability | ExcessLoss) for measure in request.measures)
         return None in (self.inner_samples, self.first_share, self.margin) or not has_thresholds
 
-    def _plan(self, request: Request, budget: int, scenario_cost: float, pilot: Pilot | None) -> _Plan:
-        """The settings, of those left open, that the pilot expects to give the least mean squared error."""
-        if pilot is None:
-            samples, threshold = cast(int, self.inner_samples), min(m.parameter or 0.0 for m in request.measures)
-            return _Plan(samples, _first(samples, cast(float, self.first_share)), threshold - cast(float, self.margin))
-        tails = [model for model in pilot.models if isinstance(model, TailModel)]
-        if len(tails) < len(pilot.models):  # The pilot saw an atom or no noise: stop nothing early.
-            samples = self.inner_samples or max(
-                budget // self.scenarios if self.scenarios else round(budget ** (1 / 3)), 2
-            )
-            return _Plan(samples, 1, float(np.finfo(float).min))
-        start = min(tails, key=lambda model: model.point)
-        # The pilot's scenarios, thinned, with the noise in their means shrunk out.
-        moments = pilot.sample.moments
-        means, variances = (
-            column[:: len(column) // 512 + 1].cpu().numpy() for column in (moments.mean, moments.variance)
+    def _plan(self, request: Request, budget: int, scenario_cost: float, pilot: Pilot | None) -> Plan:
+        if pilot is not None:
+            given = Given(self.inner_samples, self.first_share, self.margin, self.scenarios)
+            return best_plan(pilot, given, budget, scenario_cost)
+        samples, threshold = cast(int, self.inner_samples), min(m.parameter or 0.0 for m in request.measures)
+        return Plan(
+            samples, first_samples(samples, cast(float, self.first_share)), threshold - cast(float, self.margin)
         )
-        signal = max(1 - variances.mean() / pilot.sample.samples / means.var(), 0.1)
-        means, variances = means.mean() + (means - means.mean()) * math.sqrt(signal), (variances + variances.mean()) / 2
-
-        def assess(samples: int, share: float) -> tuple[float, _Plan]:
-            first = _first(samples, share)
-            # Wrongly stopping a tail scenario must be rare beside the relative sampling error.
-            hits = max(budget / (2 * first) * ndtr(-start.score), 1)
-            deviations = max(-ndtri(0.1 / math.sqrt(hits)), 2.5)
-            margin = deviations * math.sqrt(start.inner_variance / first) if self.margin is None else self.margin
-            going_on = ndtr((means - start.point + margin) / np.sqrt(variances / first)).mean()
-            cost = first + (samples - first) * max(going_on, ndtr(-start.score)) + scenario_cost
-            scenarios = min(budget / cost, self.scenarios or math.inf)
-            error = sum(
-                math.log((CAUTION * model.bias_bound(samples)) ** 2 + model.variance / scenarios) for model in tails
-            )
-            too_few = scenarios < (self.scenarios or max(model.least_scenarios for model in tails))
-            return 1e6 + cost if too_few else error + 1e3 * max(1 - samples / max(pilot.least_samples, 1), 0), _Plan(
-                samples, first, start.point - margin
-            )
-
-        counts = [self.inner_samples] if self.inner_samples else inner_counts(budget, 2)[::4]
-        return min(
-            assess(count, share) for count in counts for share in ([self.first_share] if self.first_share else _SHARES)
-        )[1]
-
-
-def _first(samples: int, share: float) -> int:
-    return min(max(round(samples * share), 1), samples - 1)
