@@ -21,6 +21,8 @@ TABLE_1 = {
     "ex100": (876.8636, 4.8e2, (3.9e-1, 7.1e-5, 5.5e-5), 10),
     "himalayan": (0.1622, None, (1.3e-9, 2.0e-11), 30),
 }
+WEIGHTED = {"put": (0.859, "quadratic"), "ex10": (144.007, "ex10_weighted")}
+WEIGHTED_RUNS = (("put", [1e5, 1e6, 1e7], 40), ("put", [1e8], 12), ("ex10", [1e5, 1e6, 1e7], 12))
 
 
 def basis(name: str) -> Any:
@@ -86,17 +88,13 @@ def rate_rows() -> Iterator[tuple[object, ...]]:
         yield label, *(scientific(row.mse) for row in own), f"{own[0].rate:.2f} ± {own[0].rate_error:.2f}"
 
 
-def weighted_rows() -> Iterator[tuple[object, ...]]:
-    for case, threshold, name, trials in ("put", 0.859, "quadratic", 40), ("ex10", 144.007, "ex10_weighted", 12):
+def weighted_rows(runs: Sequence[tuple[str, list[float], int]] = WEIGHTED_RUNS) -> Iterator[tuple[object, ...]]:
+    for case, budgets, trials in runs:
+        threshold, name = WEIGHTED[case]
         settings = {"proxy": basis(name), "by_part": False, "scenarios": 2**17}
-        rows = study(
-            case,
-            [tr.ExcessLoss(threshold)],
-            [tr.Regression(**settings), tr.Weighted(**settings)],
-            [1e5, 1e6, 1e7],
-            trials,
-        )
-        for plain, weighted in zip(rows[:3], rows[3:], strict=True):
+        estimators = [tr.Regression(**settings), tr.Weighted(**settings)]
+        rows = study(case, [tr.ExcessLoss(threshold)], estimators, budgets, trials)
+        for plain, weighted in zip(rows[: len(budgets)], rows[len(budgets) :], strict=True):
             figures = (with_error(row.mse, row.mse_error) for row in (plain, weighted))
             yield case, scientific(plain.budget), *figures, f"{plain.mse / weighted.mse:.1f}"
 
