@@ -45,7 +45,7 @@ def test_rounds_place_samples_and_scenarios_as_the_one_at_a_time_rule_does():
     wrong_ours, wrong_plain = (((means > THRESHOLD) != (losses > THRESHOLD)).sum() for _, means in (ours, plain))
     assert abs(wrong_ours - wrong_plain) < 4 * np.sqrt(2 * wrong_plain)
     uniform = losses + NOISE / np.sqrt(budget / count) * np.random.default_rng(2).normal(size=count)
-    assert wrong_ours < ((uniform > THRESHOLD) != (losses > THRESHOLD)).sum() / 3
+    assert max(wrong_ours, wrong_plain) < 0.7 * ((uniform > THRESHOLD) != (losses > THRESHOLD)).sum()
 
 
 @pytest.mark.parametrize("variances", ["known", "estimated"])

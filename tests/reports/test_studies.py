@@ -99,7 +99,7 @@ def test_a_stored_study_of_format_1_goes_on_with_its_own_rows(run, tmp_path):
     ("changes", "message"),
     [
         ({"estimators": [tr.Nested(), tr.Sequential()]}, "sequential cannot estimate mean_loss"),
-        ({"estimators": [tr.Regression(proxy=tr.Splines(knots=200))], "budgets": [1e6, 2000]}, "too small"),
+        ({"estimators": [tr.Regression(proxy=tr.Splines(knots=200))], "budgets": [1e6, 2000]}, "too few to fit"),
         ({"estimators": {"=1+1": tr.Nested()}}, "cannot be a name"),
         ({"estimators": [tr.Nested(), tr.Nested()]}, "same name"),
         ({"budgets": []}, "one or more budgets"),

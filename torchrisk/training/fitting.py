@@ -57,7 +57,7 @@ class Fitter:
         if samples < _SAMPLES_A_FUNCTION * functions:
             raise InputError(
                 f"{samples:,} samples are too few to fit {functions} basis functions. "
-                f"Give it {_SAMPLES_A_FUNCTION * functions} or more, or use a smaller basis"
+                f"Raise the budget or add rows until it has {_SAMPLES_A_FUNCTION * functions}, or use a smaller basis"
             )
         return proxy
 
