@@ -15,7 +15,7 @@ from torchrisk.instruments.base import Profile
 from torchrisk.instruments.european import Option
 from torchrisk.instruments.first_passage import Motion
 from torchrisk.instruments.views import Market, Path
-from torchrisk.models import GBM
+from torchrisk.models import Model
 from torchrisk.times import INSTANT, years
 
 # The reflection's weight multiplies the bivariate normal's rounding error. Past e^14, simulate.
@@ -67,7 +67,7 @@ class BarrierOption(Option):
         untouched = self._survival(path) if path.state is None else self._survival(path) * path.state[0]
         return self._moneyness(path.take_final()).relu_() * (1 - untouched if self.knock_in else untouched)
 
-    def has_closed_form(self, model: GBM, time: float) -> bool:
+    def has_closed_form(self, model: Model, time: float) -> bool:
         """True unless the window is still to open and closes early too, or is partial and the vol tiny."""
         partial_ends = self._opens_after(time) + self._closes_early_after(time)
         if partial_ends != 1:

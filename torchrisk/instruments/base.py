@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchrisk.errors import InputError, number
 from torchrisk.instruments.views import Market, Path
-from torchrisk.models import GBM
+from torchrisk.models import Model
 from torchrisk.times import INSTANT, years
 
 
@@ -91,7 +91,7 @@ class Instrument:
         """One unit's value at `market.time` [positions, scenarios, 1]."""
         raise NotImplementedError
 
-    def has_closed_form(self, model: GBM, time: float) -> bool:
+    def has_closed_form(self, model: Model, time: float) -> bool:
         """Whether `closed_form` can value the contract at `time`."""
         return type(self).closed_form is not Instrument.closed_form
 
@@ -99,7 +99,7 @@ class Instrument:
         """The risk-neutral variance of one unit's discounted payoff [positions, scenarios, 1]."""
         raise NotImplementedError
 
-    def is_continuous(self, model: GBM) -> bool:
+    def is_continuous(self, model: Model) -> bool:
         """Whether the derivative along a path is unbiased."""
         return self.continuous
 

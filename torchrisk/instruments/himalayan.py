@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchrisk.instruments.base import Instrument
 from torchrisk.instruments.views import Path
-from torchrisk.models import GBM
+from torchrisk.models import Model
 
 
 class Himalayan(Instrument):
@@ -35,7 +35,7 @@ class Himalayan(Instrument):
             remaining = remaining * (leaders.amax(dim=0) - leaders).clamp_(max=1)
         return total
 
-    def is_continuous(self, model: GBM) -> bool:
+    def is_continuous(self, model: Model) -> bool:
         """Where two symbols tie, the payoff jumps, but by nothing on average if all move alike."""
         assets = [model.index(symbol) for symbol in self.symbols]
         pairs = model.correlation[assets][:, assets][~torch.eye(len(assets), dtype=torch.bool)]

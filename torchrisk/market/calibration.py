@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from torchrisk.errors import InputError, listing, number, whole_number
 from torchrisk.market.prices import Prices
-from torchrisk.models.gbm import GBM, PerAsset
+from torchrisk.models.base import PerAsset
+from torchrisk.models.gbm import GBM
 from torchrisk.times import TRADING_DAYS, as_date
 
 DEFAULT_WINDOW = 500

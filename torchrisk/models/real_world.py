@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchrisk.models.base import Model
 from torchrisk.models.correlation import square_root
-from torchrisk.models.gbm import GBM
 from torchrisk.noise import Noise
 from torchrisk.tensors import exp
 from torchrisk.times import INSTANT
@@ -37,7 +37,7 @@ class RealWorld:
 
     def __init__(
         self,
-        model: GBM,
+        model: Model,
         horizon: float,
         dates: Iterable[float],
         traced: Sequence[int],
@@ -104,7 +104,7 @@ class RealWorld:
         lows = middle - uniform.log().mul_(spread).add_(gap).sqrt_()
         return lows, (1 - uniform).log_().mul_(spread).add_(gap).sqrt_().add_(middle)
 
-    def _root_among(self, model: GBM, assets: Sequence[int]) -> Tensor | None:
+    def _root_among(self, model: Model, assets: Sequence[int]) -> Tensor | None:
         """The square root of the assets' correlation, or None where they are independent."""
         matrix = model.correlation[list(assets)][:, list(assets)]
         return None if int(matrix.count_nonzero()) == len(matrix) else square_root(matrix).to(self._device)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchrisk.models.base import Model
 from torchrisk.models.correlation import square_root
-from torchrisk.models.gbm import GBM
 from torchrisk.noise import Noise
 from torchrisk.tensors import LOG2_E, Rows
 
@@ -38,7 +38,7 @@ class RiskNeutral:
 
     def __init__(
         self,
-        model: GBM,
+        model: Model,
         start: float,
         strands: Sequence[Strand],
         dtype: torch.dtype,
@@ -108,7 +108,7 @@ class RiskNeutral:
         matrices = ((rows, smoothing_matrix(length)) for length, rows in by_length.items())
         return [(rows, matrix[None]) for rows, matrix in matrices if matrix is not None]
 
-    def _correlated_rows(self, model: GBM) -> list[tuple[list[int], Tensor]]:
+    def _correlated_rows(self, model: Model) -> list[tuple[list[int], Tensor]]:
         """For each size of strand: the rows to mix [dates * size], and roots [dates, size, size]."""
         by_size: dict[int, tuple[list[int], list[Tensor]]] = {}
         for index, strand in enumerate(self._strands):

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrisk.errors import InputError
 from torchrisk.instruments import Instrument, Portfolio
 from torchrisk.instruments.base import stack
-from torchrisk.models import GBM
+from torchrisk.models import Model
 from torchrisk.tensors import Rows
 from torchrisk.times import INSTANT
 
@@ -23,7 +23,7 @@ _MOST_ROWS = 256
 class Batch:
     """Positions of one kind, with as many dates before `time` and as many after."""
 
-    def __init__(self, portfolio: Portfolio, members: Sequence[int], model: GBM, time: float) -> None:
+    def __init__(self, portfolio: Portfolio, members: Sequence[int], model: Model, time: float) -> None:
         self.members = members
         self.instruments = [portfolio.positions[member].instrument for member in members]
         self.units = torch.tensor([portfolio.positions[member].units for member in members], dtype=torch.float64)
@@ -65,7 +65,7 @@ class Batch:
         )
 
 
-def batches(portfolio: Portfolio, members: Iterable[int], model: GBM, time: float) -> list[Batch]:
+def batches(portfolio: Portfolio, members: Iterable[int], model: Model, time: float) -> list[Batch]:
     """The positions numbered `members`, in batches for valuation at `time`."""
     groups: dict[Hashable, list[int]] = {}
     for member in members:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrisk.instruments import Portfolio
 from torchrisk.instruments.views import Market
-from torchrisk.models import GBM
+from torchrisk.models import Model
 from torchrisk.simulation.batches import Batch, StateColumns, batches
 from torchrisk.tensors import Rows
 
@@ -17,7 +17,7 @@ class FormulaPricer:
 
     def __init__(
         self,
-        model: GBM,
+        model: Model,
         portfolio: Portfolio,
         members: Iterable[int],
         time: float,
@@ -45,7 +45,7 @@ class FormulaPricer:
 class FormulaBatch:
     """A batch's closed form, and the market that it sees."""
 
-    def __init__(self, batch: Batch, model: GBM, time: float, states: StateColumns, device: torch.device) -> None:
+    def __init__(self, batch: Batch, model: Model, time: float, states: StateColumns, device: torch.device) -> None:
         def by_leg(parameter: Tensor) -> tuple[Tensor, ...]:
             return tuple(parameter[leg].view(-1, 1, 1).to(device) for leg in batch.assets)
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.instruments import Instrument
-from torchrisk.models import GBM
+from torchrisk.models import Model
 from torchrisk.simulation.batches import Batch, StateColumns
 from torchrisk.tensors import LOG2_E, Rows
 from torchrisk.times import INSTANT
@@ -21,7 +21,7 @@ class FutureLayout:
         self,
         batch: Batch,
         rows: Sequence[Sequence[Sequence[int]]],
-        model: GBM,
+        model: Model,
         time: float,
         states: StateColumns,
         dtype: torch.dtype,

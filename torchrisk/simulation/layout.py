@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 
 from torchrisk.instruments import Portfolio
-from torchrisk.models import GBM
+from torchrisk.models import Model
 from torchrisk.simulation.batches import StateColumns
 
 
 @dataclass(frozen=True)
 class BookLayout:
-    model: GBM
+    model: Model
     portfolio: Portfolio
     time: float
     states: StateColumns

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 
 from torchrisk.instruments import Portfolio
-from torchrisk.models import GBM
+from torchrisk.models import Model
 from torchrisk.proxies.parts import Part
 from torchrisk.simulation.batches import StateColumns
 
@@ -15,7 +15,7 @@ _Key = tuple[tuple[int, ...], tuple[float, ...] | None]
 
 
 def partition(
-    model: GBM, portfolio: Portfolio, members: Iterable[int], horizon: float, states: StateColumns
+    model: Model, portfolio: Portfolio, members: Iterable[int], horizon: float, states: StateColumns
 ) -> tuple[list[Part], dict[int, int]]:
     """The parts, and for each position's number its part's. A position with a state is a part of its own."""
     spots, scales = model.spot.tolist(), (model.spot * model.vol).tolist()

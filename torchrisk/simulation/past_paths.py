@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchrisk.models import GBM, History, RealWorld
+from torchrisk.models import History, Model, RealWorld
 from torchrisk.simulation.batches import Batch
 from torchrisk.tensors import Rows, exp
 
@@ -15,7 +15,7 @@ from torchrisk.tensors import Rows, exp
 class PastLayout:
     """Where a batch's prices up to the horizon lie in a `History`."""
 
-    def __init__(self, batch: Batch, world: RealWorld, model: GBM, device: torch.device) -> None:
+    def __init__(self, batch: Batch, world: RealWorld, model: Model, device: torch.device) -> None:
         self.world = world
         self.positions = len(batch)
         place = {asset: row for row, asset in enumerate(world.traced)}

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.instruments import Instrument, Portfolio
-from torchrisk.models import GBM, RiskNeutral
+from torchrisk.models import Model, RiskNeutral
 from torchrisk.noise import Noise
 from torchrisk.simulation.batches import Batch, StateColumns, batches
 from torchrisk.simulation.future_paths import FutureLayout, FuturePath
@@ -33,7 +33,7 @@ class PathPricer:
 
     def __init__(
         self,
-        model: GBM,
+        model: Model,
         portfolio: Portfolio,
         groups: Sequence[Sequence[int]],
         time: float,

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrisk.errors import InputError, flag, listing, number, one_of, whole_number
 from torchrisk.instruments import Portfolio
 from torchrisk.instruments.barrier import BarrierOption
-from torchrisk.models import GBM
+from torchrisk.models import Model
 from torchrisk.noise import Noise, Stream
 from torchrisk.noise.streams import CPU
 from torchrisk.simulation.allocation import GroupSampler
@@ -43,6 +43,7 @@ class PortfolioProblem:
     mean, so the choice changes only the inner noise (Gordy and Juneja, section 2.6).
 
     >>> from torchrisk.instruments import Position, Put
+    >>> from torchrisk.models import GBM
     >>> model = GBM(["S"], spot=100, vol=0.2, rate=0.03)
     >>> book = Portfolio([Position(Put("S", strike=95, expiry=0.25))])
     >>> round(PortfolioProblem(model, book, horizon="5d").value, 4)
@@ -51,7 +52,7 @@ class PortfolioProblem:
 
     def __init__(
         self,
-        model: GBM,
+        model: Model,
         portfolio: Portfolio,
         horizon: float | str,
         *,

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable, Sequence
 
 from torchrisk.instruments import Instrument, Portfolio
 from torchrisk.instruments.barrier import BarrierOption
-from torchrisk.models import GBM, Strand
+from torchrisk.models import Model, Strand
 
 REPRICING = ("by_underlying", "independent", "shared")
 
@@ -15,7 +15,7 @@ _FORMULA, _BARRIER_FORMULA = 20.0, 120.0
 _SCENARIO_NUMBER, _SCENARIO_KEPT = 5.0, 20.0
 
 
-def group_positions(model: GBM, portfolio: Portfolio, members: Iterable[int], repricing: str) -> list[list[int]]:
+def group_positions(model: Model, portfolio: Portfolio, members: Iterable[int], repricing: str) -> list[list[int]]:
     """The positions' numbers, in groups that are each simulated on paths of their own."""
     groups: dict[Hashable, list[int]] = {}
     for member in members:
@@ -26,14 +26,14 @@ def group_positions(model: GBM, portfolio: Portfolio, members: Iterable[int], re
     return list(groups.values())
 
 
-def strand(model: GBM, instruments: Sequence[Instrument], time: float) -> Strand:
+def strand(model: Model, instruments: Sequence[Instrument], time: float) -> Strand:
     """The assets and the dates after `time` that a group's `instruments` look at."""
     assets = {model.index(symbol) for instrument in instruments for symbol in instrument.symbols}
     dates = {date for instrument in instruments for date in instrument.dates()[instrument.past_dates(time) :]}
     return Strand(tuple(sorted(assets)), tuple(sorted(dates)))
 
 
-def sample_cost(model: GBM, instruments: Sequence[Instrument], time: float) -> float:
+def sample_cost(model: Model, instruments: Sequence[Instrument], time: float) -> float:
     """The cost of one inner sample of a group."""
     paths = strand(model, instruments, time)
     payoffs = (_BARRIER_PAYOFF if isinstance(item, BarrierOption) else _PAYOFF for item in instruments)

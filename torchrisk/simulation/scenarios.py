@@ -8,7 +8,7 @@ from torch import Tensor
 from torchrisk.errors import InputError
 from torchrisk.instruments import Portfolio
 from torchrisk.instruments.barrier import BarrierOption
-from torchrisk.models import GBM, RealWorld
+from torchrisk.models import Model, RealWorld
 from torchrisk.noise import Noise
 from torchrisk.simulation.batches import Batch, batches
 from torchrisk.simulation.past_paths import PastLayout, PastPath
@@ -22,7 +22,7 @@ _JOINT_STEPS = 4
 class ScenarioSource:
     """Draws scenarios. Their columns are the prices, the live positions' states, then the cash paid, if any."""
 
-    def __init__(self, model: GBM, portfolio: Portfolio, horizon: float, device: torch.device) -> None:
+    def __init__(self, model: Model, portfolio: Portfolio, horizon: float, device: torch.device) -> None:
         instruments = [position.instrument for position in portfolio]
         settled = [index for index, item in enumerate(instruments) if item.expiry <= horizon + INSTANT]
         self.live = [index for index, item in enumerate(instruments) if item.expiry > horizon + INSTANT]
@@ -73,7 +73,7 @@ class ScenarioSource:
         return torch.cat(columns) if len(columns) > 1 else history.final
 
 
-def _world(model: GBM, horizon: float, groups: Sequence[Batch], device: torch.device) -> RealWorld:
+def _world(model: Model, horizon: float, groups: Sequence[Batch], device: torch.device) -> RealWorld:
     """Real-world paths with every date and extreme that `groups` look at."""
     instruments = [instrument for batch in groups for instrument in batch.instruments]
     dates = {date for instrument in instruments for date in instrument.dates()}

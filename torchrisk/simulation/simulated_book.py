@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.instruments import Instrument, Portfolio
-from torchrisk.models import GBM
+from torchrisk.models import Model
 from torchrisk.simulation.batches import StateColumns
 from torchrisk.simulation.formula_pricer import FormulaPricer
 from torchrisk.simulation.partition import partition
@@ -22,7 +22,7 @@ class SimulatedBook:
 
     def __init__(
         self,
-        model: GBM,
+        model: Model,
         portfolio: Portfolio,
         members: Sequence[int],
         horizon: float,

@@ -8,7 +8,7 @@ import torch
 
 from torchrisk.errors import SimulationError
 from torchrisk.instruments import Portfolio
-from torchrisk.models import GBM
+from torchrisk.models import Model
 from torchrisk.noise import Sobol, Stream
 from torchrisk.noise.streams import CPU
 from torchrisk.simulation.engine import LocalEngine
@@ -27,7 +27,7 @@ class Valuation(NamedTuple):
     """The standard error: zero if every position has a closed form."""
 
 
-def value_today(model: GBM, portfolio: Portfolio, samples: int, engine: LocalEngine) -> Valuation:
+def value_today(model: Model, portfolio: Portfolio, samples: int, engine: LocalEngine) -> Valuation:
     """Closed forms where they exist, and about `samples` scrambled Sobol paths for the rest, in float64.
 
     The noise is fixed, so a book has one value whatever the seed or device of a later run.

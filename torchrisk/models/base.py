@@ -1,0 +1,114 @@
+"""Correlated geometric Brownian motion: its parameters."""
+
+import copy
+import datetime
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchrisk.errors import InputError, flag, number, suggest
+from torchrisk.models.correlation import correlation_matrix
+from torchrisk.names import Names, natural_order
+from torchrisk.times import as_date
+
+PerAsset = float | Sequence[float] | Mapping[str, float] | Tensor | ArrayLike
+"""One number for every asset, one for each in order, or a mapping from symbols."""
+
+_HIGH_VOL = 3.0
+_HIGH_RATE = 0.5
+
+
+class Model:
+    """Prices that follow dS/S = drift dt + vol dW, and grow at rate - dividend when risk-neutral.
+
+    All are annual, continuously compounded fractions. `drift` is the price's own, dividends
+    apart, and defaults to rate - dividend. `asof` is the date that time 0 stands for, if any.
+    `warnings` are passed on to every result. Parameters are held as float64 [assets] on the CPU.
+
+    >>> Model(["A", "B"], spot=[100, 50], vol=0.2, rate=0.03, dividend={"B": 0.01}).drift
+    tensor([0.0300, 0.0200], dtype=torch.float64)
+    """
+
+    def __init__(
+        self,
+        symbols: Sequence[str],
+        *,
+        spot: PerAsset,
+        vol: PerAsset,
+        rate: float = 0.0,
+        dividend: PerAsset = 0.0,
+        drift: PerAsset | None = None,
+        correlation: float | Tensor | ArrayLike = 0.0,
+        repair_correlation: bool = False,
+        asof: datetime.date | str | None = None,
+        warnings: Iterable[str] = (),
+    ) -> None:
+        self.symbols = (symbols,) if isinstance(symbols, str) else tuple(map(str, symbols))
+        if not self.symbols:
+            raise InputError("a model needs at least one symbol")
+        self._names = Names(self.symbols)
+        if len(set(self.symbols)) < len(self.symbols):
+            raise InputError(f"symbol {Counter(self.symbols).most_common(1)[0][0]!r} is in the model twice")
+        self.rate = number("rate", rate)
+        self.spot = self._per_asset("spot", spot, positive=True)
+        self.vol = self._per_asset("vol", vol, least=0)
+        self.dividend = self._per_asset("dividend", dividend, default=torch.zeros_like(self.vol))
+        carry = self.rate - self.dividend
+        self.drift = carry if drift is None else self._per_asset("drift", drift, default=carry)
+        repair = flag("repair_correlation", repair_correlation)
+        self.correlation, repairs = correlation_matrix(correlation, self.symbols, repair=repair)
+        self.asof = None if asof is None else as_date("asof", asof)
+        self.warnings = (*warnings, *repairs, *self._unit_warnings())
+
+    def __repr__(self) -> str:
+        return f"GBM({len(self.symbols)} assets, rate={self.rate:g})"
+
+    def index(self, symbol: str) -> int:
+        """The place of `symbol` among the assets."""
+        if (index := self._names.find(symbol)) is None:
+            raise InputError(f"the model has no symbol {symbol!r}. {suggest(symbol, self.symbols)}")
+        return index
+
+    def subset(self, symbols: Iterable[str]) -> "Model":
+        """The model of just `symbols`, sorted, so that no result depends on the order of a file's columns."""
+        kept = sorted(set(map(self.index, symbols)), key=lambda asset: natural_order(self.symbols[asset]))
+        model = copy.copy(self)
+        model.symbols = tuple(self.symbols[asset] for asset in kept)
+        model._names = Names(model.symbols)
+        for name in ("spot", "vol", "dividend", "drift"):
+            setattr(model, name, getattr(self, name)[kept])
+        model.correlation = self.correlation[kept][:, kept]
+        return model
+
+    def _per_asset(self, name: str, value: Any, default: Tensor | None = None, **bounds: Any) -> Tensor:
+        values: list[Any]
+        if isinstance(value, Mapping):
+            values = [None] * len(self.symbols) if default is None else default.tolist()
+            for symbol, entry in value.items():
+                values[self.index(str(symbol))] = entry
+        else:
+            given = value.tolist() if isinstance(value, Tensor) else np.array(value, dtype=object).tolist()
+            values = given if isinstance(given, list) else [given] * len(self.symbols)
+        if len(values) != len(self.symbols):
+            raise InputError(f"{name} has {len(values)} values for {len(self.symbols)} symbols")
+        pairs = zip(self.symbols, values, strict=True)
+        checked = [number(f"the {name} of {symbol!r}", entry, **bounds) for symbol, entry in pairs]
+        return torch.tensor(checked, dtype=torch.float64)
+
+    def _unit_warnings(self) -> list[str]:
+        """Warnings of fractions that look like percentages."""
+        sizes = {
+            "rate": (abs(self.rate), _HIGH_RATE),
+            "vol": (float(self.vol.max()), _HIGH_VOL),
+            "dividend": (float(self.dividend.abs().max()), _HIGH_RATE),
+        }
+        return [
+            f"A {name} of {size:g} means {100 * size:g}% a year. If {size:g}% was meant, write {size / 100:g}."
+            for name, (size, limit) in sizes.items()
+            if size > limit
+        ]
