@@ -14,7 +14,8 @@ def run(config: Config) -> None:
     from torchrisk.reports import plots, terminal
 
     estimator, engine = build.estimator(config), build.engine(config)
-    request = checked_request(build.measures(config), estimator, config["budget"], config["confidence"])
+    measures = build.measures(config)
+    request = checked_request(measures, estimator, config["budget"], config["confidence"], config["tolerance"])
     problem = build.problem(config, engine)
     with terminal.progress_bars(flag("progress", config["progress"])) as progress:
         result = estimate(
@@ -22,6 +23,7 @@ def run(config: Config) -> None:
             request.measures,
             estimator=estimator,
             budget=request.budget,
+            tolerance=request.tolerance,
             seed=config["seed"],
             confidence=request.confidence,
             engine=engine,
@@ -29,11 +31,11 @@ def run(config: Config) -> None:
         )
     terminal.print_result(result)
     config["budget"] = request.budget
-    write_whole(
-        {
-            folder / "config.yaml": config_text(config).encode(),
-            folder / "loss.png": plots.png(plots.plot_losses(result)),
-            folder / "result.json": result.to_json().encode(),
-        }
-    )
-    terminal.print_line(f"Wrote result.json, config.yaml and loss.png to {folder}")
+    files = {"config.yaml": config_text(config).encode(), "loss.png": plots.png(plots.plot_losses(result))}
+    files |= {f"{table.name}.png": plots.png(plots.plot_table(table)) for table in result.tables if table.panels}
+    # The result comes last, so that a folder which has one is whole.
+    write_whole({folder / name: data for name, data in (files | {"result.json": result.to_json().encode()}).items()})
+    *others, last = "result.json", *files
+    terminal.print_line(f"Wrote {', '.join(others)} and {last} to {folder}")
+    if result.interrupted:
+        raise KeyboardInterrupt

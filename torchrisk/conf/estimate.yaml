@@ -11,6 +11,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+tolerance: null
 proxy_file: null
 value: null
 

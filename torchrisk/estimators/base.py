@@ -9,17 +9,22 @@ from typing import Any, ClassVar, NamedTuple
 from torch import Tensor
 
 from torchrisk.errors import InputError, SimulationError, listing
-from torchrisk.estimators.result import SAMPLING
+from torchrisk.estimators.result import SAMPLING, Contribution, ErrorSplit, Table
 from torchrisk.measures import LossDistribution, Measure
 from torchrisk.simulation import Sampler
 
 DEFAULT_BUDGET = 1_000_000
+DEFAULT_CAP = 10**9
 
 
 class Interval(NamedTuple):
     estimate: float
     low: float
     high: float
+
+    @property
+    def half_width(self) -> float:
+        return (self.high - self.low) / 2
 
     def widened(self, below: float, above: float) -> "Interval":
         """With the margins of an independent error added, in quadrature."""
@@ -36,6 +41,12 @@ class Request:
     measures: Sequence[Measure]
     budget: int
     confidence: float
+    tolerance: float | None = None
+    """The half-width to reach, relative to each estimate. The budget is then only a cap."""
+
+    def is_met(self, interval: Interval) -> bool:
+        """Whether there is a tolerance, and the interval is within it."""
+        return self.tolerance is not None and interval.half_width <= self.tolerance * abs(interval.estimate)
 
 
 @dataclass(frozen=True)
@@ -54,6 +65,11 @@ class Outcome:
     """Where the distribution is not to be trusted."""
     loss_margin: float = 0.0
     """By how much all losses may be off together, which the intervals do not yet hold."""
+    errors: list[ErrorSplit] | None = None
+    notes: list[str] = field(default_factory=list)
+    contributions: list[Contribution] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+    interrupted: bool = False
 
 
 class Estimator(ABC):
@@ -62,6 +78,13 @@ class Estimator(ABC):
     name: ClassVar[str]
     always_runs: ClassVar[bool] = False
     """Whether `run` is wanted even where the loss is exact."""
+    takes_tolerance: ClassVar[bool] = False
+    """Whether `run` stops at a request's tolerance."""
+
+    @property
+    def default_cap(self) -> int:
+        """The budget of a run that is given only a tolerance."""
+        return DEFAULT_CAP
 
     @property
     def default_budget(self) -> int:

@@ -20,11 +20,12 @@ SCRAMBLES = 16
 
 # With fewer tail scenarios than this in each scramble, their spread is no guide to the error.
 _LEAST_TAIL = 10
+_FEWEST, _MOST = 2**16, 2**24
 
 
 def default_scenarios(budget: int) -> int:
     """The power of two at or above the budget, from 2^16 to 2^24."""
-    return 2 ** min(max((budget - 1).bit_length(), 16), 24)
+    return min(max(1 << (budget - 1).bit_length(), _FEWEST), _MOST)
 
 
 class ProxyEstimator(Estimator, ABC):
@@ -78,7 +79,11 @@ def integrate(
 
 def integrate_exactly(sampler: Sampler, scenarios: int, request: Request) -> Outcome:
     """The outcome for a problem with nothing to simulate at the horizon, whatever the estimator."""
-    intervals, distribution = integrate(sampler, sampler.problem.known_loss, scenarios, request)
+    count = scenarios if request.tolerance is None else _FEWEST
+    intervals, distribution = integrate(sampler, sampler.problem.known_loss, count, request)
+    while request.tolerance is not None and count < _MOST and not all(map(request.is_met, intervals)):
+        count *= 4
+        intervals, distribution = integrate(sampler, sampler.problem.known_loss, count, request)
     return Outcome(intervals, distribution, 0, len(distribution), SAMPLING_AND_BIAS, {"exact_loss": True})
 
 

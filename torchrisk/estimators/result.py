@@ -16,6 +16,23 @@ SAMPLING_AND_BIAS = "sampling_and_bias"
 
 
 @dataclass(frozen=True)
+class ErrorSplit:
+    """What each source of error would make an interval's half-width on its own.
+
+    The half-width is about sqrt(outer^2 + inner^2 + value^2) + bias.
+    """
+
+    outer: float
+    """From the finite number of scenarios."""
+    inner: float
+    """From the noise of inner samples."""
+    bias: float
+    """Allowed for what the proxy gets wrong."""
+    value: float = 0.0
+    """From a simulated value today."""
+
+
+@dataclass(frozen=True)
 class Estimate:
     """One measure with its interval, which `covers` "sampling" error or "sampling_and_bias"."""
 
@@ -28,6 +45,41 @@ class Estimate:
     label: str
     bias: float | None = None
     """By how much the estimator expects the estimate to exceed the truth, if it can tell."""
+    errors: ErrorSplit | None = None
+
+
+@dataclass(frozen=True)
+class Contribution:
+    """One position's share of the measure `name` at `parameter`. The shares of a measure sum to its estimate."""
+
+    position: int
+    """Its place in the portfolio, from 0."""
+    label: str
+    name: str
+    parameter: float
+    estimate: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A plot of some `columns` of a table against its first."""
+
+    title: str
+    columns: list[str]
+    log: bool = True
+
+
+@dataclass(frozen=True)
+class Table:
+    """An estimator's own figures. The command prints them, and draws any `panels` to a file `name`.png."""
+
+    name: str
+    title: str
+    columns: list[str]
+    rows: list[list[str | float | None]]
+    panels: list[Panel] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -66,6 +118,13 @@ class Result:
     details: dict[str, Any]
     """What the estimator chose or found, by name."""
     distribution: Distribution = field(repr=False)
+    tolerance: float | None = None
+    interrupted: bool = False
+    """Whether the run was stopped by Ctrl-C, and this is what it had reached."""
+    notes: list[str] = field(default_factory=list)
+    """What the estimator chose, in sentences."""
+    contributions: list[Contribution] = field(default_factory=list, repr=False)
+    tables: list[Table] = field(default_factory=list, repr=False)
 
     def __getitem__(self, key: str | tuple[str, float]) -> Estimate:
         found = [item for item in self.measures if key in (item.name, (item.name, item.parameter))]
@@ -88,7 +147,9 @@ class Result:
             data = json.loads(Path(path).read_bytes())
             version = data.pop("format")
             if version == FORMAT:
-                data["measures"] = [Estimate(**item) for item in data["measures"]]
+                data["measures"] = [_estimate(**item) for item in data["measures"]]
+                data["contributions"] = [Contribution(**item) for item in data.get("contributions", [])]
+                data["tables"] = [_table(**item) for item in data.get("tables", [])]
                 data["cost"], data["distribution"] = Cost(**data["cost"]), Distribution(**data["distribution"])
                 return cls(**data)
         except OSError as error:
@@ -96,3 +157,11 @@ class Result:
         except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError(f"{path} is not a whole torchrisk result") from None
         raise InputError(f"{path} has format {version!r}, and this release reads format {FORMAT}. Upgrade torchrisk")
+
+
+def _estimate(errors: dict[str, float] | None = None, **fields: Any) -> Estimate:
+    return Estimate(**fields, errors=None if errors is None else ErrorSplit(**errors))
+
+
+def _table(panels: list[dict[str, Any]], **fields: Any) -> Table:
+    return Table(**fields, panels=[Panel(**item) for item in panels])

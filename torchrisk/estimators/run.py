@@ -3,11 +3,12 @@
 import math
 import time
 from collections.abc import Iterable
+from dataclasses import replace
 
 import torch
 
-from torchrisk.errors import InputError, probability, whole_number
-from torchrisk.estimators.base import Estimator, Outcome, Request
+from torchrisk.errors import InputError, number, probability, whole_number
+from torchrisk.estimators.base import Estimator, Interval, Outcome, Request
 from torchrisk.estimators.integration import integrate_exactly
 from torchrisk.estimators.regression import Regression
 from torchrisk.estimators.result import SAMPLING, Cost, Distribution, Estimate, Result
@@ -26,6 +27,7 @@ def estimate(
     *,
     estimator: Estimator | None = None,
     budget: float | None = None,
+    tolerance: float | None = None,
     seed: int = 0,
     confidence: float = 0.95,
     engine: LocalEngine | None = None,
@@ -34,6 +36,8 @@ def estimate(
     """Estimate `measures` of the problem's loss, by default 99% VaR and 97.5% ES, from one run.
 
     `budget` is the most inner samples to draw, by default a million. The default estimator is `Regression()`.
+    With a `tolerance`, such as 0.01, the run stops once each interval's half-width is within that share of its
+    estimate, and the budget, by default a billion, is only a cap.
     `progress` is called with a stage's name and the share of it that is done.
 
     >>> from torchrisk import GaussianProblem
@@ -41,7 +45,7 @@ def estimate(
     2.33
     """
     estimator = Regression() if estimator is None else estimator
-    request = checked_request(measures, estimator, budget, confidence)
+    request = checked_request(measures, estimator, budget, confidence, tolerance)
     stream = root_stream(problem, whole_number("seed", seed, least=0))
     runs = estimator.always_runs or not is_exact(problem)
     if runs:
@@ -60,6 +64,7 @@ def estimate(
         estimates = [_reported(measure, index, outcome, margin) for index, measure in enumerate(request.measures)]
         thin = _thin_tails(request, outcome.distribution)
         curve = _curve(outcome.distribution, outcome.note)
+    doubts = [*_large_biases(estimates), *_unmet(request, estimates, outcome)]
     return Result(
         value=None if value is None else float(value),
         value_low=None if value is None else float(value) - margin,
@@ -69,14 +74,23 @@ def estimate(
         confidence=request.confidence,
         measures=estimates,
         cost=Cost(outcome.inner_samples, outcome.scenarios, time.perf_counter() - started),
-        warnings=[*getattr(problem, "warnings", ()), *outcome.warnings, *thin, *_large_biases(estimates)],
+        warnings=[*getattr(problem, "warnings", ()), *outcome.warnings, *thin, *doubts],
         details=outcome.details,
         distribution=curve,
+        tolerance=request.tolerance,
+        interrupted=outcome.interrupted,
+        notes=outcome.notes,
+        contributions=outcome.contributions,
+        tables=outcome.tables,
     )
 
 
 def checked_request(
-    measures: Measure | Iterable[Measure] | None, estimator: Estimator, budget: float | None, confidence: float
+    measures: Measure | Iterable[Measure] | None,
+    estimator: Estimator,
+    budget: float | None,
+    confidence: float,
+    tolerance: float | None = None,
 ) -> Request:
     """The request, if the estimator can serve it."""
     if not isinstance(estimator, Estimator):
@@ -86,8 +100,17 @@ def checked_request(
     wanted = list(measures) if isinstance(measures, Iterable) else [measures]
     if not wanted or not all(isinstance(measure, Measure) for measure in wanted):
         raise InputError(f"measures must be one or more objects such as ValueAtRisk(0.99), not {measures!r}")
-    budget = whole_number("budget", estimator.default_budget if budget is None else budget, most=1e15)
-    request = Request(wanted, budget, probability("confidence", confidence))
+    if tolerance is not None:
+        tolerance = number("tolerance", tolerance, positive=True)
+        if tolerance >= 1:
+            raise InputError(f"tolerance is a share of the estimate, such as 0.01 for 1%, not {tolerance:g}")
+        if not estimator.takes_tolerance:
+            raise InputError(
+                f"{estimator.name} cannot run to a tolerance. Give it a budget, or use estimator=auto or multilevel"
+            )
+    default = estimator.default_budget if tolerance is None else estimator.default_cap
+    budget = whole_number("budget", default if budget is None else budget, most=1e15)
+    request = Request(wanted, budget, probability("confidence", confidence), tolerance)
     estimator.check(request)
     return request
 
@@ -114,12 +137,15 @@ def _load_kernels(stream: Stream) -> None:
 def _reported(measure: Measure, index: int, outcome: Outcome, value_margin: float) -> Estimate:
     """The estimate, its interval widened for the error in today's value, which shifts every loss alike."""
     interval, bias = outcome.intervals[index], None if outcome.biases is None else outcome.biases[index]
+    errors = None if outcome.errors is None else outcome.errors[index]
     if margin := math.hypot(value_margin, outcome.loss_margin):
         shifts = (-margin, 0.0, margin)
         down, centre, up = (measure.evaluate(outcome.distribution.shifted(shift)) for shift in shifts)
-        interval = interval.widened(centre - min(down, centre, up), max(down, centre, up) - centre)
+        below, above = centre - min(down, centre, up), max(down, centre, up) - centre
+        interval = interval.widened(below, above)
+        errors = errors and replace(errors, value=(below + above) / 2)
     estimate, low, high = map(measure.clip, interval)
-    return Estimate(measure.name, measure.parameter, estimate, low, high, outcome.covers, measure.label, bias)
+    return Estimate(measure.name, measure.parameter, estimate, low, high, outcome.covers, measure.label, bias, errors)
 
 
 def _thin_tails(request: Request, distribution: LossDistribution) -> list[str]:
@@ -138,6 +164,25 @@ def _large_biases(estimates: list[Estimate]) -> list[str]:
         for item in estimates
         if item.bias and item.covers == SAMPLING and abs(item.bias) > (item.high - item.low) / 2
     ]
+
+
+def _unmet(request: Request, estimates: list[Estimate], outcome: Outcome) -> list[str]:
+    if outcome.interrupted:
+        return ["The run was interrupted. These are the figures that it had reached."]
+    return [
+        f"The tolerance of {100 * request.tolerance:g}% was not met: {item.label} is {item.estimate:.4g} "
+        f"with a half-width of {(item.high - item.low) / 2:.2g}. {_remedy(item, outcome)}"
+        for item in estimates
+        if request.tolerance is not None and not request.is_met(Interval(item.estimate, item.low, item.high))
+    ]
+
+
+def _remedy(item: Estimate, outcome: Outcome) -> str:
+    if item.errors is not None and item.errors.value > (item.high - item.low) / 3:
+        return "Most of that is the error of today's value: raise valuation_samples."
+    if item.low <= 0 <= item.high:
+        return "A figure that may be zero cannot meet a relative tolerance."
+    return "Raise the budget, which caps the run." if outcome.inner_samples else "No more scenarios can be held."
 
 
 def _curve(distribution: LossDistribution, note: str | None) -> Distribution:

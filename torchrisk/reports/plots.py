@@ -5,9 +5,10 @@ from itertools import cycle
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from torchrisk.estimators import Result
+from torchrisk.estimators.result import Table
 from torchrisk.reports.figures import caption
 from torchrisk.reports.studies import Study
 from torchrisk.training import Validation
@@ -47,6 +48,30 @@ def plot_losses(result: Result) -> Figure:
     if marked:
         title = f"{result.estimator}, with {100 * result.confidence:g}% intervals"
         figure.legend(loc="outside lower center", ncols=2, frameon=False, title=title)
+    return figure
+
+
+def plot_table(table: Table) -> Figure:
+    """The panels of an estimator's own table, three to a row. A log scale shows sizes, and leaves out zeros."""
+    across = min(len(table.panels), 3)
+    down = -(-len(table.panels) // across)
+    figure = Figure(figsize=(3.7 * across, 0.4 + 3.1 * down), dpi=110, layout="constrained")
+    figure.suptitle(table.title, parse_math=False, wrap=True)
+    for place, panel in enumerate(table.panels, start=1):
+        axes = figure.add_subplot(down, across, place)
+        for name, colour, marker in zip(panel.columns, cycle((INK, *ACCENTS)), cycle("os^DvP*")):
+            pairs = [(row[0], row[table.columns.index(name)]) for row in table.rows]
+            shown = [(x, y) for x, y in pairs if isinstance(y, int | float) and (y or not panel.log)]
+            heights = [abs(y) if panel.log else y for _, y in shown]
+            axes.plot(np.array([x for x, _ in shown]), heights, color=colour, marker=marker, markersize=4, label=name)
+        is_log = panel.log and any(np.size(line.get_xdata()) for line in axes.lines)
+        axes.set(title=panel.title, xlabel=table.columns[0], yscale="log" if is_log else "linear")
+        if all(isinstance(row[0], int) for row in table.rows):
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.grid(alpha=0.25)
+        axes.spines[["top", "right"]].set_visible(False)
+        if len(panel.columns) > 1:
+            axes.legend(frameon=False)
     return figure
 
 

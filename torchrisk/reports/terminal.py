@@ -10,6 +10,7 @@ from rich.table import Column, Table
 
 from torchrisk import simulation
 from torchrisk.errors import printable
+from torchrisk.estimators import result as results
 from torchrisk.estimators.result import SAMPLING, Result
 from torchrisk.reports.figures import caption, rounded, scientific
 from torchrisk.reports.studies import Study
@@ -47,10 +48,29 @@ def print_result(result: Result) -> None:
     cost, out = result.cost, console()
     out.print(table, soft_wrap=False)
     out.print(f"\nThe {100 * result.confidence:g}% intervals cover {covered}.")
+    for own in result.tables:
+        out.print(f"\n{printable(own.title)}\n")
+        out.print(_own_table(own), soft_wrap=False)
+    if result.tables:
+        out.print()
+    for note in result.notes:
+        out.print(printable(note))
     out.print(
         f"{result.estimator}: {cost.inner_samples:,} inner samples, {cost.scenarios:,} scenarios, {cost.seconds:.2f} s"
     )
     print_warnings(result.warnings)
+
+
+def _own_table(own: results.Table) -> Table:
+    def cell(value: str | float | None) -> str:
+        if value is None or isinstance(value, str):
+            return printable(value or "")
+        return f"{value:,}" if isinstance(value, int) else f"{value:.3g}"
+
+    table = plain_table(*map(printable, own.columns))
+    for row in own.rows:
+        table.add_row(*map(cell, row))
+    return table
 
 
 def print_study(study: Study) -> None:
