@@ -35,7 +35,7 @@ if TYPE_CHECKING:
         TrackingError,
         ValueAtRisk,
     )
-    from torchrisk.models import GBM
+    from torchrisk.models import GBM, Heston, Merton, Model
     from torchrisk.noise import Noise
     from torchrisk.proxies import (
         ClosedFormPrices,
@@ -71,6 +71,7 @@ __all__ = [
     "GaussianProblem",
     "GordyJunejaProblem",
     "Greeks",
+    "Heston",
     "Hinges",
     "InputError",
     "Instrument",
@@ -78,6 +79,8 @@ __all__ = [
     "LocalEngine",
     "LossProbability",
     "MeanLoss",
+    "Merton",
+    "Model",
     "Nested",
     "Network",
     "Noise",

@@ -1,6 +1,7 @@
 """The model and portfolio of a config: from the user's files, or written out in the config itself."""
 
 import re
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +15,16 @@ from torchrisk.market import calibrate, read_market, read_positions, read_prices
 from torchrisk.market.calibration import chosen_symbols
 from torchrisk.market.market_table import read_correlation
 from torchrisk.market.terms import all_types, make_position
-from torchrisk.models import GBM
+from torchrisk.models import GBM, Heston, Merton, Model
+from torchrisk.models.base import Dynamics
 
-_MODEL_KEYS = ("symbols", "spot", "vol", "drift", "dividend", "window", "shrinkage", "repair_correlation")
+_MODEL_KEYS = (
+    *("symbols", "spot", "vol", "drift", "dividend", "window", "shrinkage", "repair_correlation"),
+    *("heston", "merton", "steps_per_year"),
+)
 
 
-def model_and_portfolio(config: Config) -> tuple[GBM, Portfolio]:
+def model_and_portfolio(config: Config) -> tuple[Model, Portfolio]:
     model = section("model", config["model"], _MODEL_KEYS)
     inline = next((f"model.{key}" for key in ("symbols", "spot", "vol") if model[key] is not None), None)
     sources = [key for key in ("prices", "market") if config[key] is not None] + [inline] * bool(inline)
@@ -54,7 +59,26 @@ def model_and_portfolio(config: Config) -> tuple[GBM, Portfolio]:
         result = GBM(symbols, correlation=0.0 if correlation is None else correlation, **levels, **flows, **common)
         portfolio = _portfolio(config, config["asof"])
     result.warnings += tuple(notes)
-    return result, portfolio
+    return result.with_dynamics(_dynamics(model, result), steps_per_year=model["steps_per_year"] or 100), portfolio
+
+
+def _dynamics(settings: Config, model: Model) -> dict[str, Dynamics]:
+    """From the sections `heston` and `merton`: `symbols` (by default all), and parameters for all or by symbol."""
+    chosen: dict[str, Dynamics] = {}
+    for name, kind in (("heston", Heston), ("merton", Merton)):
+        if settings[name] is None:
+            continue
+        given = section(f"model.{name}", settings[name], ["symbols", *(field.name for field in fields(kind))])
+        symbols = given.pop("symbols")
+        terms = {key: _by_symbol(value) for key, value in given.items()}
+        for symbol in model.symbols if symbols is None else (model.symbols[model.index(s)] for s in _expand(symbols)):
+            if symbol in chosen:
+                raise InputError(f"{symbol!r} is in both model.heston and model.merton. List each one's symbols")
+            own: Config = {key: item.get(symbol) if isinstance(item, dict) else item for key, item in terms.items()}
+            if missing := [key for key, value in own.items() if value is None]:
+                raise InputError(f"model.{name}.{missing[0]} is not set for {symbol!r}. Give a number, or one a symbol")
+            chosen[symbol] = kind(**own)
+    return chosen
 
 
 def _portfolio(config: Config, asof: Any) -> Portfolio:

@@ -63,7 +63,7 @@ def greeks(
         raise InputError("Greeks need a book or a proxy, which this problem is not")
 
     layout = _today(source) if scenarios is None else source.layout
-    states = source.model.spot[None] if scenarios is None else scenario_tensor(scenarios, source.factor_names)
+    states = source.model.today[None] if scenarios is None else scenario_tensor(scenarios, source.factor_names)
     if not (states[:, : len(source.model.symbols)] > 0).all():
         raise InputError("the prices in a scenario must be above zero")
     total = whole_number("budget", DEFAULT_BUDGET if budget is None else budget, least=SCRAMBLES * len(states))

@@ -30,6 +30,9 @@ class _Asian(Option):
     def carry(self, path: Path) -> Tensor:
         return path.prices.mean(dim=0, keepdim=True)
 
+    def resume(self, state: Tensor, path: Path, dates: int) -> Tensor:
+        return (state * dates + path.prices.sum(dim=0)) / (dates + len(path.prices))
+
     def payoff(self, path: Path) -> Tensor:
         total = path.prices.sum(dim=0)
         if path.state is not None:

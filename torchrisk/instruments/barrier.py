@@ -63,6 +63,9 @@ class BarrierOption(Option):
     def carry(self, path: Path) -> Tensor:
         return torch.as_tensor(self._survival(path)).unsqueeze(0)
 
+    def resume(self, state: Tensor, path: Path, dates: int) -> Tensor:
+        return state * self._survival(path)
+
     def payoff(self, path: Path) -> Tensor:
         untouched = self._survival(path) if path.state is None else self._survival(path) * path.state[0]
         return self._moneyness(path.take_final()).relu_() * (1 - untouched if self.knock_in else untouched)

@@ -62,6 +62,8 @@ class Instrument:
             for formula in {"closed_form", "payoff_variance"} - vars(cls).keys():
                 setattr(cls, formula, getattr(Instrument, formula))
             cls.continuous = vars(cls).get("continuous", False)
+        if "closed_form" in vars(cls) and "_suits" not in vars(cls):
+            cls._suits = Instrument._suits  # type: ignore[method-assign]
 
     def __post_init__(self) -> None:
         if not isinstance(self.symbol, str) or not all(self.symbols):
@@ -92,8 +94,8 @@ class Instrument:
         raise NotImplementedError
 
     def has_closed_form(self, model: Model, time: float) -> bool:
-        """Whether `closed_form` can value the contract at `time`."""
-        return type(self).closed_form is not Instrument.closed_form
+        """Whether `closed_form` can value the contract at `time`. By default it is taken to be for GBM."""
+        return type(self).closed_form is not Instrument.closed_form and self._suits(model, time)
 
     def payoff_variance(self, market: Market) -> Tensor:
         """The risk-neutral variance of one unit's discounted payoff [positions, scenarios, 1]."""
@@ -119,6 +121,16 @@ class Instrument:
         """What a scenario keeps of the path so far [states, positions, scenarios, 1]: by default, all prices."""
         return torch.cat([path.leg(index).prices for index in range(len(self.symbols))])
 
+    def resume(self, state: Tensor, path: Path, dates: int) -> Tensor:
+        """What `carry` would keep of a whole path, from the `state` that it kept of the first `dates`, and the rest.
+
+        Monitors need it. A contract that overrides `carry` overrides this too.
+        """
+        if type(self).carry is not Instrument.carry:
+            raise InputError(f"{type(self).__name__} defines carry, so a monitor needs its resume(state, path, dates)")
+        legs = state.unflatten(0, (len(self.symbols), dates))
+        return torch.cat([piece for index, past in enumerate(legs) for piece in (past, path.leg(index).prices)])
+
     def profile(self, time: float) -> Profile:
         """Hints about the value at `time`. They change a proxy's accuracy, never what it aims at."""
         return Profile()
@@ -128,6 +140,9 @@ class Instrument:
         free = () if self.batched is None else ("symbol", *self.batched)
         terms = [(name, _hashable(value)) for name, value in vars(self).items() if name not in free]
         return type(self), len(self.symbols), tuple(terms)
+
+    def _suits(self, model: Model, time: float) -> bool:
+        return not any(model.dynamics_of(self.symbols))
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from torchrisk.errors import number
 from torchrisk.instruments.base import Instrument, Profile
-from torchrisk.instruments.formulas import black, exercise_probability
+from torchrisk.instruments.formulas import black
+from torchrisk.instruments.smiles import expected_payoff, has_formula
 from torchrisk.instruments.views import Market, Path
+from torchrisk.models import Model
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,8 +37,7 @@ class Option(Instrument):
         return torch.sub(self.strike, price, out=price)
 
     def _vanilla_value(self, market: Market) -> Tensor:
-        value = black(market.forward(self.expiry), self.strike, market.variance(self.expiry), self.sign)
-        return value * market.discount(self.expiry)
+        return expected_payoff(market, self.strike, self.expiry, self.sign) * market.discount(self.expiry)
 
 
 class _Vanilla(Option):
@@ -47,6 +48,9 @@ class _Vanilla(Option):
 
     def closed_form(self, market: Market) -> Tensor:
         return self._vanilla_value(market)
+
+    def _suits(self, model: Model, time: float) -> bool:
+        return has_formula(model.dynamics_of(self.symbols)[0], time)
 
     def payoff_variance(self, market: Market) -> Tensor:
         # The payoff squared is sign (S - strike) times the payoff, and a factor S tilts the forward by e^variance.
@@ -81,8 +85,11 @@ class _Digital(Option):
         return self._moneyness(path.take_final()).sign_().add_(1).mul_(self.payout / 2)
 
     def closed_form(self, market: Market) -> Tensor:
-        chance = exercise_probability(market.forward(self.expiry), self.strike, market.variance(self.expiry), self.sign)
+        chance = expected_payoff(market, self.strike, self.expiry, self.sign, is_digital=True)
         return chance * (self.payout * market.discount(self.expiry))
+
+    def _suits(self, model: Model, time: float) -> bool:
+        return has_formula(model.dynamics_of(self.symbols)[0], time)
 
     def payoff_variance(self, market: Market) -> Tensor:
         value = self.closed_form(market)

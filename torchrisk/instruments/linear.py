@@ -8,6 +8,7 @@ from torch import Tensor
 from torchrisk.errors import InputError
 from torchrisk.instruments.base import Instrument
 from torchrisk.instruments.views import Market
+from torchrisk.models import Model
 from torchrisk.tensors import exp
 
 
@@ -26,6 +27,9 @@ class _Holding(Instrument):
 
 class Share(_Holding):
     """One share, with the dividends it has paid since today and the interest on them."""
+
+    def _suits(self, model: Model, time: float) -> bool:
+        return True
 
     def closed_form(self, market: Market) -> Tensor:
         # Dividends accrue on the mean of the first and last price, weighted so that the holding

@@ -9,6 +9,7 @@ from typing import Protocol
 
 from torch import Tensor
 
+from torchrisk.models.base import Dynamics
 from torchrisk.tensors import exp
 
 
@@ -71,6 +72,10 @@ class Market:
     """[symbols, symbols, positions, 1, 1]"""
     state: Tensor | None = None
     """What `carry` kept [states, positions, scenarios, 1], if anything."""
+    dynamics: Dynamics = None
+    """How the first symbol departs from GBM. Only a contract whose `has_closed_form` allows it sees any."""
+    longest: float = 0.0
+    """The most years that any of the positions has left."""
     index: int = 0
     elapsed: Tensor | float = 0.0
     """Added to `time`, so that theta can differentiate by it."""

@@ -1,8 +1,11 @@
 """How risk factors move, in the real world and under the risk-neutral measure."""
 
 from torchrisk.models.base import Model
+from torchrisk.models.futures import Futures
 from torchrisk.models.gbm import GBM
+from torchrisk.models.heston import Heston
+from torchrisk.models.merton import Merton
 from torchrisk.models.real_world import History, RealWorld
 from torchrisk.models.risk_neutral import RiskNeutral, Strand
 
-__all__ = ["GBM", "History", "Model", "RealWorld", "RiskNeutral", "Strand"]
+__all__ = ["GBM", "Futures", "Heston", "History", "Merton", "Model", "RealWorld", "RiskNeutral", "Strand"]

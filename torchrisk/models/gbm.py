@@ -4,4 +4,4 @@ from torchrisk.models.base import Model
 
 
 class GBM(Model):
-    """Prices that follow dS/S = drift dt + vol dW, and grow at rate - dividend when risk-neutral."""
+    """The usual name of a `Model` with no `dynamics`."""

@@ -1,4 +1,4 @@
-"""Exact real-world paths of GBM from today to the horizon."""
+"""Real-world paths from today to the horizon."""
 
 import bisect
 import math
@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchrisk.errors import InputError
 from torchrisk.models.base import Model
-from torchrisk.models.correlation import square_root
+from torchrisk.models.walk import Walk, bridge_extremes, root_among
 from torchrisk.noise import Noise
 from torchrisk.tensors import exp
 from torchrisk.times import INSTANT
@@ -27,12 +28,15 @@ class History:
     """The least log return within each step [times - 1, watched, scenarios]."""
     highs: Tensor
     """The greatest, likewise."""
+    variances: Tensor
+    """Those of the Heston assets at the horizon [hestons, scenarios]."""
 
 
 class RealWorld:
     """Draws every asset's price at the horizon first, then bridges back for those whose path matters.
 
     `traced` assets get prices at `dates`. `watched` assets are traced too, and get each step's extremes.
+    Those are exact for GBM. A model with other dynamics is walked forward instead.
     """
 
     def __init__(
@@ -52,27 +56,48 @@ class RealWorld:
         self._vol = model.vol[:, None].to(device)
         self._growth = (model.drift - model.vol**2 / 2)[:, None].to(device)
         self._traced = torch.tensor(self.traced, dtype=torch.long, device=device)
-        self._root = self._root_among(model, range(len(model.symbols)))
-        self._traced_root = self._root_among(model, self.traced)
-        self._watched_root = self._root_among(model, watched)
+        assets = range(len(model.symbols))
+        self._root, self._traced_root, self._watched_root = (
+            root_among(model, rows, torch.float64, device) for rows in (assets, self.traced, watched)
+        )
         steps = torch.tensor(self.times, dtype=torch.float64).diff()
-        self._spreads = (-0.5 * steps[:, None] * model.vol[list(watched)] ** 2).unsqueeze(-1).to(device)
+        self._spreads = (steps[:, None] * model.vol[list(watched)] ** 2).unsqueeze(-1).to(device)
+        self._variances = model.today[len(assets) :, None].to(device)
+        self._law = None if model.law is None else model.law.sampler(model, horizon, device)
+        self._walk = None
+        if not model.is_lognormal:
+            if model.law is not None:
+                raise InputError("Heston and Merton assets bring their own scenarios, and mix with no other law")
+            self._walk = Walk(model, assets, watched, self.times, model.drift, torch.float64, device)
 
     @property
     def width(self) -> int:
         """Numbers held for each scenario."""
-        return len(self._spot) + len(self.times) * (len(self.traced) + 2 * self._watched)
+        held = len(self._spot) * (1 if self._walk is None else 8 + len(self.times))
+        return held + len(self.times) * (len(self.traced) + 2 * self._watched)
 
     def time_index(self, time: float) -> int:
         """The place in `times` of one of the dates."""
         return bisect.bisect_left(self.times, time - INSTANT)
 
-    def sample(self, count: int, noise: Noise) -> History:
-        horizon = self.times[-1]
-        shocks = _normals(noise, len(self._spot), count, self._root)
-        final = shocks.mul_(self._vol * math.sqrt(horizon)).add_(self._growth * horizon)
+    def sample(self, count: int, noise: Noise, factors: Tensor | None = None) -> History:
+        """Paths from today's prices and variances, or from those in `factors` [factors, scenarios]."""
+        assets, horizon = len(self._spot), self.times[-1]
+        spot = self._spot if factors is None else factors[:assets]
+        variances = self._variances.expand(-1, count) if factors is None else factors[assets:][: len(self._variances)]
+        if self._walk is not None:
+            strides = self._walk.sample(variances.detach(), [count], noise)
+            path = [stride.returns.index_select(0, self._traced) for stride in strides]
+            lows, highs = (torch.stack([stride[side] for stride in strides]) for side in (1, 2))
+            returns = torch.stack([torch.zeros_like(path[0]), *path])
+            return History(exp(strides[-1].returns) * spot, returns, lows, highs, strides[-1].variances)
+        if self._law is None:
+            shocks = _normals(noise, assets, count, self._root)
+            final = shocks.mul_(self._vol * math.sqrt(horizon)).add_(self._growth * horizon)
+        else:
+            final = self._law(count, noise)
         returns = self._bridge(final.index_select(0, self._traced), noise)
-        return History(exp(final).mul_(self._spot), returns, *self._extremes(returns, noise))
+        return History(exp(final).mul_(spot), returns, *self._extremes(returns, noise), variances)
 
     def _bridge(self, final: Tensor, noise: Noise) -> Tensor:
         """Log returns [times, traced, scenarios] that end at `final` [traced, scenarios]."""
@@ -97,17 +122,8 @@ class RealWorld:
         )
         if self._watched_root is not None:
             shocks = self._watched_root.to(shocks.dtype) @ shocks
-        uniform = shocks.mul_(-math.sqrt(0.5)).erfc_().mul_(0.5).clamp_(1e-7, 1 - 1e-7)
         returns = returns[:, : self._watched].to(shocks.dtype)
-        middle = (returns[:-1] + returns[1:]).mul_(0.5)
-        gap, spread = (returns[1:] - middle).square_(), self._spreads.to(shocks.dtype)
-        lows = middle - uniform.log().mul_(spread).add_(gap).sqrt_()
-        return lows, (1 - uniform).log_().mul_(spread).add_(gap).sqrt_().add_(middle)
-
-    def _root_among(self, model: Model, assets: Sequence[int]) -> Tensor | None:
-        """The square root of the assets' correlation, or None where they are independent."""
-        matrix = model.correlation[list(assets)][:, list(assets)]
-        return None if int(matrix.count_nonzero()) == len(matrix) else square_root(matrix).to(self._device)
+        return bridge_extremes(returns[:-1], returns[1:], self._spreads.to(shocks.dtype), shocks)
 
 
 def _normals(noise: Noise, assets: int, count: int, root: Tensor | None) -> Tensor:

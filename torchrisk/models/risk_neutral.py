@@ -4,6 +4,7 @@ import bisect
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,12 +18,23 @@ from torchrisk.tensors import LOG2_E, Rows
 _MOST_SMOOTHED_DATES = 400
 
 
+class Window(NamedTuple):
+    """A time in which an asset's lowest (`side` 1) or highest (`side` -1) price is watched."""
+
+    asset: int
+    side: int
+    since: float
+    until: float
+
+
 @dataclass(frozen=True)
 class Strand:
     """Assets that are simulated together, with their correlation, at `dates`. Both are in rising order."""
 
     assets: tuple[int, ...]
     dates: tuple[float, ...]
+    windows: tuple[Window, ...] = ()
+    """Only for assets that are not GBM, since a bridge between two dates then says too little."""
 
 
 class RiskNeutral:

@@ -68,10 +68,12 @@ class Batch:
 def batches(portfolio: Portfolio, members: Iterable[int], model: Model, time: float) -> list[Batch]:
     """The positions numbered `members`, in batches for valuation at `time`."""
     groups: dict[Hashable, list[int]] = {}
+    is_lognormal = model.is_lognormal
     for member in members:
         instrument = portfolio.positions[member].instrument
         shape = len(instrument.dates()), instrument.past_dates(time), len(instrument.state_names(time))
-        groups.setdefault((instrument.batch_key(), shape), []).append(member)
+        dynamics = () if is_lognormal or not shape[0] else model.dynamics_of(instrument.symbols)
+        groups.setdefault((instrument.batch_key(), shape, dynamics), []).append(member)
     result = []
     for group in groups.values():
         size = max(_MOST_ROWS // max(len(portfolio.positions[group[0]].instrument.dates()), 1), 1)

@@ -51,6 +51,8 @@ class FormulaBatch:
 
         self._batch = batch
         self._time = time
+        dynamics = model.dynamics[batch.assets[0][0]] if batch.assets else None
+        self._dynamics = dynamics, float(batch.expiries().max()) - time
         self.contract = batch.contract(torch.float64, device)
         self.units = batch.units.to(device)
         self._spots = [Rows(leg, device) for leg in batch.assets]
@@ -74,4 +76,4 @@ class FormulaBatch:
         columns = factors.unsqueeze(-1)
         state = None if self._state is None else self._state(columns).unflatten(0, (-1, len(self._batch)))
         spots = tuple(rows(columns) for rows in self._spots)
-        return Market(self._time, self._rate, spots, *self._parameters, self._correlations, state)
+        return Market(self._time, self._rate, spots, *self._parameters, self._correlations, state, *self._dynamics)

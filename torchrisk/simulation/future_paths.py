@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchrisk.errors import InputError
 from torchrisk.instruments import Instrument
 from torchrisk.models import Model
 from torchrisk.simulation.batches import Batch, StateColumns
@@ -26,7 +27,11 @@ class FutureLayout:
         states: StateColumns,
         dtype: torch.dtype,
         device: torch.device,
+        extremes: Sequence[int] = (),
     ) -> None:
+        self.is_lognormal = not any(model.dynamics_of(batch.instruments[0].symbols))
+        self.extremes = Rows(extremes, device) if extremes else None
+        """For barriers on other assets than GBM, the rows of the extreme prices in their windows."""
         self.time = time
         self.positions = len(batch)
         self.every_date = [Rows([row for date in leg for row in date], device) for leg in rows]
@@ -95,6 +100,10 @@ class FuturePath:
         """The Brownian bridge's chance of not touching, given the prices at the window's two ends."""
         if until is not None and until <= self.layout.time + INSTANT:
             return 1.0
+        if self.layout.extremes is not None:
+            return (self.layout.extremes(self.simulated) - barrier).mul_(side).sign_().clamp(min=0)
+        if not self.layout.is_lognormal:
+            raise InputError("on a Heston or Merton asset, only a subclass of BarrierOption can watch a barrier")
         step = int(since > self.layout.time + INSTANT)
         start = self.layout.spots[self.index](self.factors) if self.starts is None else self.starts[self.index]
         first = self.prices[0] if step else start.to(self.simulated.dtype)

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from torchrisk.simulation.batches import batches
+from torchrisk.simulation.bumped_greeks import BumpedGreeks, by_symbols
 from torchrisk.simulation.greek_batches import FormulaGreeks, PathGreeks
 from torchrisk.simulation.layout import BookLayout
 
 _SYMBOL_AXES = {"value": 0, "delta": 1, "gamma": 2, "vega": 1, "theta": 0, "rho": 0}
+_Item = FormulaGreeks | PathGreeks | BumpedGreeks
 
 
 class GreekRow(NamedTuple):
@@ -32,11 +34,16 @@ class GreekPricer:
         model, portfolio, time = layout.model, layout.portfolio, layout.time
         self._names = names
         self.warnings: list[str] = []
-        methods: dict[str, list[int]] = {"formula": [], "continuous": [], "jumping": [], "plain": []}
+        methods: dict[str, list[int]] = {"formula": [], "continuous": [], "jumping": [], "plain": [], "walked": []}
         for member in [*layout.known, *layout.simulated] if members is None else members:
             methods[self._method(layout, member) if member in layout.simulated else "formula"].append(member)
         self._formulas = [
             FormulaGreeks(batch, layout) for batch in batches(portfolio, methods.pop("formula"), model, time)
+        ]
+        walked = [
+            BumpedGreeks(batch, layout)
+            for group in by_symbols(portfolio, methods.pop("walked"))
+            for batch in batches(portfolio, group, model, time)
         ]
         groups = [
             (method, batch) for method, group in methods.items() for batch in batches(portfolio, group, model, time)
@@ -51,13 +58,14 @@ class GreekPricer:
             for _, batch in groups
         ]
         dimensions = {need: row for row, need in enumerate(sorted(set(itertools.chain(*needs))))}
-        self._paths = [
+        self._paths: list[PathGreeks | BumpedGreeks] = [
             PathGreeks(batch, layout, [dimensions[need] for need in own], method)
             for (method, batch), own in zip(groups, needs, strict=True)
         ]
-        self.dimensions = len(dimensions)
+        self._paths += walked
+        self.dimensions = max([len(dimensions), *(item.dimensions for item in walked)])
         self.width = max([1, *(item.width for item in self._paths), *(len(item.batch) for item in self._formulas)])
-        items: list[FormulaGreeks | PathGreeks] = [*self._formulas, *self._paths]
+        items: list[_Item] = [*self._formulas, *self._paths]
         self._items = [(item, item.batch.units[:, None].to(layout.device)) for item in items]
         self.rows = [
             GreekRow(member, name, legs)
@@ -75,9 +83,7 @@ class GreekPricer:
         """The other rows, as means over the samples of `normals` [dimensions, scenarios or 1, samples]."""
         return self._rows(self._items[len(self._formulas) :], factors, normals.double())
 
-    def _rows(
-        self, items: Sequence[tuple[FormulaGreeks | PathGreeks, Tensor]], factors: Tensor, normals: Tensor
-    ) -> Tensor:
+    def _rows(self, items: Sequence[tuple[_Item, Tensor]], factors: Tensor, normals: Tensor) -> Tensor:
         pieces = [factors[:0]]
         for item, units in items:
             found = item(factors, normals, self._names)
@@ -86,6 +92,8 @@ class GreekPricer:
 
     def _method(self, layout: BookLayout, member: int) -> str:
         model, instrument = layout.model, layout.portfolio.positions[member].instrument
+        if any(model.dynamics_of(instrument.symbols)):
+            return "walked"
         assets = [model.index(symbol) for symbol in instrument.symbols]
         dates = [layout.time, *instrument.dates()[instrument.past_dates(layout.time) :]]
         least = float(torch.linalg.eigvalsh(model.correlation[assets][:, assets])[0]) if len(assets) > 1 else 1.0

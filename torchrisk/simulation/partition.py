@@ -20,12 +20,16 @@ def partition(
     """The parts, and for each position's number its part's. A position with a state is a part of its own."""
     spots, scales = model.spot.tolist(), (model.spot * model.vol).tolist()
     hints: dict[_Key, tuple[int, set[float], set[float]]] = {}
-    numbers = {}
+    numbers, variances = {}, model.variance_columns
     for member in members:
         instrument = portfolio.positions[member].instrument
         profile = instrument.profile(horizon)
         assets = tuple(map(model.index, instrument.symbols))
-        key = (*assets, *states.get(member, ())), profile.driver
+        factors, driver = (*assets, *states.get(member, ())), profile.driver
+        if len(instrument.dates()) and (own := [variances[asset] for asset in assets if asset in variances]):
+            driver = driver or ((1.0,) if len(factors) == 1 else None)
+            factors, driver = (*factors, *own), driver and (*driver, *[0.0] * len(own))
+        key = factors, driver
         numbers[member], bends, kinks = hints.setdefault(key, (len(hints), set(), set()))
         kinks.update(profile.kinks)
         left = instrument.expiry - horizon

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchrisk.instruments import Instrument, Portfolio
-from torchrisk.models import Model, RiskNeutral
+from torchrisk.models import Futures, Model
 from torchrisk.noise import Noise
 from torchrisk.simulation.batches import Batch, StateColumns, batches
 from torchrisk.simulation.future_paths import FutureLayout, FuturePath
-from torchrisk.simulation.repricing import strand
+from torchrisk.simulation.repricing import strand, window
 
 
 class _PathBatch(NamedTuple):
@@ -28,7 +28,7 @@ class PathPricer:
     """Samples of minus `scale` times the value at `time` of some positions: their share of the loss.
 
     The positions in one of `groups` share paths, and groups are independent. `parts` maps a position's
-    number to its part's.
+    number to its part's. `elapsed` moves `time` on a little for walked paths, for theta.
     """
 
     def __init__(
@@ -44,6 +44,7 @@ class PathPricer:
         parts: Mapping[int, int] | None = None,
         scale: float = 1.0,
         smooth_first: bool = False,
+        elapsed: float = 0.0,
     ) -> None:
         group_of = {member: number for number, group in enumerate(groups) for member in group}
         parts = group_of if parts is None else parts
@@ -52,15 +53,18 @@ class PathPricer:
         ]
         self._dtype = dtype
         self._groups, self._parts = len(groups), max(parts.values(), default=-1) + 1
-        self._paths = RiskNeutral(model, time, strands, dtype, device, smooth_first=smooth_first)
+        self._paths = Futures(model, time, strands, dtype, device, smooth_first=smooth_first, elapsed=elapsed)
         self._batches: list[_PathBatch] = []
-        self.width = max(self._paths.rows, 1)
+        self.width, self.dimensions = self._paths.width, self._paths.dimensions
         for batch in batches(portfolio, group_of, model, time):
             own = [group_of[member] for member in batch.members]
             dates = list(zip(*(item.dates()[batch.past_dates :] for item in batch.instruments), strict=True))
             rows = [[list(map(self._paths.row, own, leg, date)) for date in dates] for leg in batch.assets]
-            layout = FutureLayout(batch, rows, model, time, states, dtype, device)
-            weights = (-scale * batch.units * torch.exp(-model.rate * (batch.expiries() - time))).to(device, dtype)
+            windows = zip(own, (window(model, item, time) for item in batch.instruments), strict=True)
+            extremes = [self._paths.extreme_row(group, item) for group, item in windows if item]
+            layout = FutureLayout(batch, rows, model, time, states, dtype, device, extremes)
+            discounts = torch.exp(-model.rate * (batch.expiries() - time - elapsed))
+            weights = (-scale * batch.units * discounts).to(device, dtype)
             numbers = torch.tensor([[parts[member] for member in batch.members], own], device=device)
             self._batches.append(_PathBatch(batch, batch.contract(dtype, device), layout, weights, *numbers))
             self.width = max(self.width, len(batch) * len(batch.instruments[0].dates()))
@@ -92,7 +96,7 @@ class PathPricer:
     def _payoffs(self, scenarios: Tensor, samples: int, noise: Noise) -> Iterator[tuple[_PathBatch, Tensor]]:
         """Each batch, with its payoffs [positions, scenarios, samples]."""
         columns = scenarios.T.unsqueeze(-1)
-        simulated = self._paths.sample(self._paths.medians(columns), samples, noise)
+        simulated = self._paths.sample(columns, samples, noise)
         for item in self._batches:
             payoffs = item.contract.payoff(FuturePath(item.layout, columns, simulated, item is self._batches[-1]))
             yield item, item.batch.checked("payoff", payoffs, len(scenarios), samples).to(self._dtype)

@@ -5,12 +5,14 @@ from collections.abc import Hashable, Iterable, Sequence
 from torchrisk.instruments import Instrument, Portfolio
 from torchrisk.instruments.barrier import BarrierOption
 from torchrisk.models import Model, Strand
+from torchrisk.models.risk_neutral import Window
+from torchrisk.times import INSTANT
 
 REPRICING = ("by_underlying", "independent", "shared")
 
 # Rough costs against that of simulating one price. They are counts rather than timings so that a seed's
 # result is the same on every machine.
-_PAYOFF, _BARRIER_PAYOFF = 0.5, 3.0
+_PAYOFF, _BARRIER_PAYOFF, _STEP = 0.5, 3.0, 12.0
 _FORMULA, _BARRIER_FORMULA = 20.0, 120.0
 _SCENARIO_NUMBER, _SCENARIO_KEPT = 5.0, 20.0
 
@@ -30,14 +32,26 @@ def strand(model: Model, instruments: Sequence[Instrument], time: float) -> Stra
     """The assets and the dates after `time` that a group's `instruments` look at."""
     assets = {model.index(symbol) for instrument in instruments for symbol in instrument.symbols}
     dates = {date for instrument in instruments for date in instrument.dates()[instrument.past_dates(time) :]}
-    return Strand(tuple(sorted(assets)), tuple(sorted(dates)))
+    windows = {window(model, instrument, time) for instrument in instruments}
+    return Strand(tuple(sorted(assets)), tuple(sorted(dates)), tuple(sorted(item for item in windows if item)))
+
+
+def window(model: Model, item: Instrument, time: float) -> Window | None:
+    """What is left at `time` of a barrier's window, if its asset is one whose extremes must be simulated."""
+    if not isinstance(item, BarrierOption) or not any(model.dynamics_of(item.symbols)):
+        return None
+    since, until = item.watch_from if item.watch_from > time + INSTANT else time, item.watch_until or item.expiry
+    return Window(model.index(item.symbols[0]), item.side, since, until) if until > time + INSTANT or not time else None
 
 
 def sample_cost(model: Model, instruments: Sequence[Instrument], time: float) -> float:
     """The cost of one inner sample of a group."""
     paths = strand(model, instruments, time)
     payoffs = (_BARRIER_PAYOFF if isinstance(item, BarrierOption) else _PAYOFF for item in instruments)
-    return len(paths.assets) * len(paths.dates) + sum(payoffs)
+    prices = float(len(paths.assets) * len(paths.dates))
+    if paths.windows or not model.variance_columns.keys().isdisjoint(paths.assets):
+        prices = _STEP * (prices + len(paths.assets) * (paths.dates[-1] - time) * model.steps_per_year)
+    return prices + sum(payoffs)
 
 
 def scenario_cost(numbers: int, by_formula: Iterable[Instrument]) -> float:

@@ -20,7 +20,7 @@ _JOINT_STEPS = 4
 
 
 class ScenarioSource:
-    """Draws scenarios. Their columns are the prices, the live positions' states, then the cash paid, if any."""
+    """Draws scenarios. Their columns are the model's factors, the live positions' states, then any cash paid."""
 
     def __init__(self, model: Model, portfolio: Portfolio, horizon: float, device: torch.device) -> None:
         instruments = [position.instrument for position in portfolio]
@@ -29,9 +29,9 @@ class ScenarioSource:
         """Numbers of the positions that outlive the horizon."""
         carrying = batches(portfolio, (i for i in self.live if instruments[i].state_names(horizon)), model, horizon)
         paying = batches(portfolio, settled, model, horizon)
-        self._world = _world(model, horizon, [*carrying, *paying], device)
+        self._world = real_world(model, 0.0, horizon, [*carrying, *paying], device)
 
-        self.names = list(model.symbols)
+        self.names = list(model.factors)
         self.states: dict[int, list[int]] = {}
         for batch in carrying:
             for rank in range(len(batch.instruments[0].state_names(horizon))):
@@ -56,7 +56,7 @@ class ScenarioSource:
     def sample(self, count: int, noise: Noise) -> Tensor:
         """Scenarios as columns [factors, scenarios], in float64."""
         history = self._world.sample(count, noise)
-        columns = [history.final]
+        columns = [history.final, *([history.variances] if len(history.variances) else [])]
         for contract, layout, batch in self._carrying:
             state = contract.carry(PastPath(layout, history))
             wanted = (len(self.states[batch.members[0]]), len(batch), count, 1)
@@ -73,12 +73,12 @@ class ScenarioSource:
         return torch.cat(columns) if len(columns) > 1 else history.final
 
 
-def _world(model: Model, horizon: float, groups: Sequence[Batch], device: torch.device) -> RealWorld:
-    """Real-world paths with every date and extreme that `groups` look at."""
+def real_world(model: Model, start: float, end: float, groups: Sequence[Batch], device: torch.device) -> RealWorld:
+    """Real-world paths with every date and extreme that `groups` look at. Their time counts from `start`."""
     instruments = [instrument for batch in groups for instrument in batch.instruments]
-    dates = {date for instrument in instruments for date in instrument.dates()}
+    dates = {date - start for instrument in instruments for date in instrument.dates()}
     traced = sorted({asset for batch in groups for leg in batch.assets for asset in leg})
     barriers = {(model.index(item.symbols[0]), item.side) for item in instruments if isinstance(item, BarrierOption)}
     if len(barriers) > 1:
-        dates |= {horizon * step / _JOINT_STEPS for step in range(1, _JOINT_STEPS)}
-    return RealWorld(model, horizon, dates, traced, sorted({asset for asset, _ in barriers}), device)
+        dates |= {(end - start) * step / _JOINT_STEPS for step in range(1, _JOINT_STEPS)}
+    return RealWorld(model, end - start, dates, traced, sorted({asset for asset, _ in barriers}), device)

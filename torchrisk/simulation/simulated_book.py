@@ -38,7 +38,8 @@ class SimulatedBook:
         self.groups = group_positions(model, portfolio, members, repricing)
         self.costs = [sample_cost(model, self._instruments(group), horizon) for group in self.groups]
         self._variances = None
-        if all(len(group) == 1 and self._instruments(group)[0].has_payoff_variance() for group in self.groups):
+        are_plain = (len(group) == 1 and self._instruments(group)[0].has_payoff_variance() for group in self.groups)
+        if model.is_lognormal and all(are_plain):
             self._variances = FormulaPricer(model, portfolio, members, horizon, states, device)
 
     @property

@@ -33,7 +33,7 @@ def value_today(model: Model, portfolio: Portfolio, samples: int, engine: LocalE
     The noise is fixed, so a book has one value whatever the seed or device of a later run.
     """
     has_formula = [position.instrument.has_closed_form(model, 0.0) for position in portfolio]
-    spots = model.spot[:, None]
+    spots = model.today[:, None]
     formulas = FormulaPricer(model, portfolio, (i for i, known in enumerate(has_formula) if known), 0.0, {}, CPU)
     valuation = Valuation(float(formulas.value(spots)), 0.0)
     if simulated := [index for index, known in enumerate(has_formula) if not known]:

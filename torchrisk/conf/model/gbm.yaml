@@ -7,3 +7,6 @@ dividend: null
 window: 500
 shrinkage: null
 repair_correlation: false
+heston: null
+merton: null
+steps_per_year: 100

@@ -1,0 +1,11 @@
+# Heston variances, which start from the squares of the assets' vols. A parameter is one number, or one a symbol.
+defaults:
+  - gbm
+  - _self_
+
+heston:
+  symbols: null
+  kappa: null
+  theta: null
+  vol_of_vol: null
+  rho: 0

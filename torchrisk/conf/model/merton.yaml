@@ -1,0 +1,10 @@
+# Lognormal jumps on top of the assets' vols. A parameter is one number, or one a symbol.
+defaults:
+  - gbm
+  - _self_
+
+merton:
+  symbols: null
+  intensity: null
+  mean: null
+  deviation: null
