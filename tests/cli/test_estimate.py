@@ -86,7 +86,7 @@ def test_a_sweep_gives_each_job_a_folder(run):
         ((*BOOK, "rate=${nothing}"), "nothing"),
         ((*BOOK, "--config-dir", "nowhere"), "nowhere"),
         ((*BOOK, "positions=missing.csv"), "cannot read missing.csv"),
-        ((*BOOK, "positions=symbol.csv"), "symbol.csv, row 2, column symbol: 'ALDR' is not in prices.csv"),
+        ((*BOOK, "positions=symbol.csv"), "symbol.csv, row 2, column symbol: 'ALDR' has no prices. Did you mean 'ALDER'"),
         ((*BOOK, "positions=type.csv"), "type.csv, row 2, column type: unknown type 'swap'"),
         ((*BOOK, "asof=2026-02-01"), "book.csv, row 5, column expiry: 2026-01-09 is in the past"),
         ((*BOOK, "market=market.csv"), "prices and market both"),

@@ -55,8 +55,54 @@ def test_missing_prices_are_named_and_do_not_inflate_the_vol(fit):
     lines[2:-1:2] = [line.rsplit(",", 1)[0] + ",#N/A" for line in lines[2:-1:2]]
     model = fit("\n".join(lines), window=None)
     assert model.vol.tolist() == pytest.approx([0.2, 0.2], abs=4 * 0.2 / 3000**0.5)
-    assert "1500 of the window's 3001 dates" in model.warnings[0]
+    assert "'S1' (1500 of 3001 dates)" in model.warnings[0]
     assert not fit("\n".join(lines), symbols=["S0"]).warnings
+
+
+def with_gaps(text, column, missing):
+    rows = [line.split(",") for line in text.split("\n")]
+    for row in np.flatnonzero(missing):
+        rows[row + 1][column + 1] = ""
+    return "\n".join(map(",".join, rows))
+
+
+def test_holidays_do_not_weaken_a_correlation(fit):
+    generator = np.random.default_rng(1)
+    text = history(generator.multivariate_normal([0, 0], [[1e-4, 0.8e-4], [0.8e-4, 1e-4]], 4000))
+    for column in (0, 1):
+        text = with_gaps(text, column, generator.random(3990) < 0.2)
+    # Closes carried forward would give 0.53. Over seeds, the estimate's deviation is 0.015.
+    assert fit(text, window=None).correlation[0, 1] == pytest.approx(0.8, abs=0.06)
+
+
+def test_a_late_listing_costs_the_others_nothing(fit):
+    returns = np.random.default_rng(1).normal(0, 0.01, (400, 3)) @ [[1, 1, 1], [0, 1, 0], [0, 0, 1]]
+    model, whole = (fit(with_gaps(history(returns), 2, np.arange(401) < gap), shrinkage=0) for gap in (320, 0))
+    np.testing.assert_allclose([*model.vol[:2], model.correlation[0, 1]], [*whole.vol[:2], whole.correlation[0, 1]])
+    assert model.vol[2] == pytest.approx(returns[320:, 2].std(ddof=1) * 252**0.5)
+    assert model.correlation[0, 2] == pytest.approx(np.corrcoef(returns[320:].T)[0, 2], abs=0.01)
+    assert "'S2' (80 returns from 2021-03-29)" in model.warnings[0]
+
+
+def test_a_holiday_on_the_last_date_takes_the_close_before(fit):
+    model = fit(CLEAN.replace("103,50", "103,"))
+    assert model.spot.tolist() == [103, 50.5]
+    assert "the spot is an earlier close for 'B' (2024-01-18)" in model.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("rows", "move", "warning"),
+    [
+        (50, np.log(0.253), "'S1' (-75% on 2020-03-17, like a 4-for-1 split)"),
+        (50, np.log(10), "like a 1-for-10 reverse split"),
+        (50, np.log(0.4), "'S1' (-60% on 2020-03-17)"),
+        (slice(50, 59), 0, "stale prices understate the risk of 'S1' (10 equal closes from 2020-03-16)"),
+    ],
+)
+def test_splits_and_stale_prices_are_named(fit, rows, move, warning):
+    returns = np.random.default_rng(1).normal(0, 0.02, (100, 2))
+    returns[rows, 1] = move
+    assert warning in fit(history(returns)).warnings[0]
 
 
 def test_shrinking_comes_nearer_the_truth_and_keeps_the_mean():
@@ -77,7 +123,10 @@ def test_more_assets_than_dates_and_a_flat_price_are_accepted(fit, shrinkage):
     returns[:, 0] = 0
     model = fit(history(returns), shrinkage=shrinkage)
     assert np.linalg.eigvalsh(model.correlation)[0] > -1e-12
-    assert ["only 5 returns" in model.warnings[0], "'S0' never moved" in model.warnings[1]] == [True, True]
+    assert ["only 5 returns" in model.warnings[1], "never moved in the window: 'S0'" in model.warnings[0]] == [
+        True,
+        True,
+    ]
 
 
 @pytest.mark.parametrize(
@@ -101,7 +150,7 @@ def test_other_layouts_read_like_the_clean_one(fit, content):
         ("49.5", "0", "row 4, column B: a price must be above zero"),
         ("49.5", "-1", "row 4, column B: a price must be above zero"),
         ("49.5", "abc", "row 4, column B: 'abc' is not a number"),
-        ("103,50", "103,", "row 6, column B: the last price"),
+        ("01-19,103,50", "01-29,103,", "row 6, column B: the last price of 'B'"),
         ("01-17", "01-16", "2024-01-16 is in row 3 too"),
         ("2024-01-17", "soon", "row 4, column Date: 'soon' is not a date"),
         ("A,B", "A,A", "2 columns named 'A'"),

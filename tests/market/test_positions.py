@@ -1,5 +1,6 @@
 import codecs
 import datetime
+import re
 from dataclasses import dataclass
 
 import pytest
@@ -8,7 +9,7 @@ from hypothesis import strategies as st
 
 import torchrisk as tr
 from tests.support import DATA, shared_file
-from torchrisk.instruments import Call, Cash, DownOutPut, Share
+from torchrisk.instruments import Call, Cash, DownOutPut, Put, Share
 
 CLEAN = "symbol,type,quantity,strike,expiry\nNESTLÉ,share,1500,,\nXYZ,call,-20,1234.5,2024-03-15\n"
 EXPECTED = (tr.Position(Share("NESTLÉ"), 1500), tr.Position(Call("XYZ", strike=1234.5, expiry=73 / 365), -20))
@@ -31,6 +32,16 @@ SAME = {
         date: CLEAN.replace("2024-03-15", date)
         for date in ("15/03/2024", "3/15/24", "15.03.2024", "15 Mar 2024", '"March 15, 2024"', "20240315", "45366")
     },
+    **{
+        date: CLEAN.replace("2024-03-15", date)
+        for date in ("15-MAR-24", "15. März 2024", "15 de marzo de 2024", "Fri Mar 15th 2024", "2024年3月15日")
+    },
+    "currency codes": CLEAN.replace("1234.5", "USD 1234.50"),
+    "text for a spreadsheet": CLEAN.replace("1500", '="1500"'),
+    "other names": CLEAN.replace("symbol,type,quantity,strike,expiry", "Ticker,Product,Qty,Strike Price ($),Maturity"),
+    "other types": CLEAN.replace("share", "Stock").replace("call", "C"),
+    "sides": "symbol,type,position,qty,strike,expiry\nNESTLÉ,share,Long,1500,,\nXYZ,call,Short,20,1234.5,0.2\n",
+    "header again": CLEAN.replace("\nXYZ", "\nsymbol,type,quantity,strike,expiry\nXYZ"),
     "time of day": CLEAN.replace("2024-03-15", "2024-03-15 00:00:00+09:00"),
     "years": CLEAN.replace("2024-03-15", "0.2"),
 }
@@ -53,6 +64,9 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(read, content):
     [
         (CLEAN.encode("cp1252"), "cp1252"),
         (CLEAN + "Total,,1480,,\n", "row 4 was taken for a total"),
+        (CLEAN.replace("\nXYZ", "\nEquities total,,1500,,\nXYZ"), "row 3 was taken for a total"),
+        (CLEAN + '\n"These figures are not advice, and may be late."\n', "row 5 was taken for a note"),
+        (CLEAN + "OLD,bond,0,,\n", "row 4 was found to hold nothing"),
         (CLEAN.replace("1500,,", "1500"), "end early"),
         (CLEAN.replace("1500,,", "1500,99,"), "strike does not apply to the type in row 2"),
         (CLEAN.replace("\n", ",100\n").replace("expiry,100", "expiry,multipler"), "Did you mean 'multiplier'"),
@@ -85,11 +99,15 @@ def test_what_is_guessed_or_left_out_is_said(read, content, warning):
         ("1234.5", '"1,234"', "decimal=point"),
         ("1234.5", "1,234.5", "row 3 has 6 cells under 5 columns"),
         ("NESTLÉ", '"NESTLÉ', "quotation marks"),
-        ("quantity", "amount", "needs a column 'quantity'"),
+        ("quantity", "amount", "+columns.quantity=NAME"),
+        ("call", "option", "row 3, column type: nothing says whether this is a call or a put"),
+        ("XYZ", "XYZ240315P1234.5", "the symbol is a put's"),
+        ("XYZ", "XYZ240315C1234", "row 3, column strike: the option's symbol has another strike"),
+        ("XYZ", "XYZ241315C1234.5", "no such expiry date"),
         ("strike", "Type", "2 columns named 'type'"),
         (CLEAN, "", "is empty"),
         (CLEAN, "symbol,type,quantity\n", "no rows"),
-        (CLEAN, "PK\x03\x04", "Save it as CSV"),
+        (CLEAN, "PK\x03\x04", "Save it again as xlsx or CSV"),
     ],
 )
 def test_a_fault_is_refused_by_file_row_and_column(read, old, new, message):
@@ -163,6 +181,82 @@ def test_the_large_book_is_read_whole():
     assert (len(book), len(book.symbols), book.warnings) == (73, 20, ())
 
 
-def test_a_brokers_export_is_refused_with_what_it_lacks():
-    with pytest.raises(tr.InputError, match="needs a column 'type'"):
-        tr.read_positions(shared_file("broker_positions.csv"))
+@pytest.mark.parametrize(
+    "symbol",
+    [
+        "XYZ   260619P00010500",
+        "XYZ260619P00010500",
+        "O:XYZ260619P00010500",
+        "-XYZ260619P10.5",
+        ".xyz260619p10.5",
+        "XYZ_061926P10.5",
+        "XYZ 06/19/2026 10.50 P",
+        "XYZ 6/19/2026 Put $10.50",
+        "XYZ 19JUN26 10.5 P",
+        "XYZ Jun 19 '26 $10.50 Put",
+        "XYZ US 06/19/26 P10.5 Equity",
+    ],
+)
+def test_a_listed_option_is_read_from_its_symbol(read, symbol):
+    (position,) = read(f"Symbol,Qty\n{symbol},-3\n", dayfirst=True)
+    assert (position.instrument, position.units) == (Put("XYZ", strike=10.5, expiry=899 / 365), -300)
+
+
+def test_columns_complete_a_listed_option(read):
+    mini, plain = read(
+        "symbol,underlying,sectype,right,strike,expiry,position,multiplier\n"
+        "SPXW  240315C04000000,SPX,OPT,C,4000,20240315,1,10\nx,XYZ,OPT,P,9,20240315,2,100\n"
+    )
+    assert (mini.instrument, mini.units) == (Call("SPX", strike=4000, expiry=0.2), 10)
+    assert (plain.instrument, plain.units) == (Put("XYZ", strike=9, expiry=0.2), 200)
+
+
+def test_an_accounts_type_is_not_taken_for_cash(read):
+    book = read(
+        "Account Number,Symbol,Quantity,Last Price,Current Value,Type\n1,SPAXX**,,,$7,Cash\n1,A,2,$5,$10,Cash\n"
+    )
+    assert [(type(item.instrument), item.units) for item in book] == [(Cash, 7), (Share, 2)]
+    with pytest.raises(tr.InputError, match="cash has a price of 1"):
+        read("Symbol,Quantity,Price,Type\nA,2,5,Cash\n")
+
+
+def test_a_users_own_titles_name_the_columns(read):
+    content = CLEAN.replace("symbol,type,quantity", "Titel,Art,Nominal")
+    assert read(content, columns={"symbol": "titel", "type": "Art", "quantity": "Nominal"}).positions == EXPECTED
+
+
+def test_a_side_that_contradicts_the_sign_is_refused(read):
+    with pytest.raises(tr.InputError, match="row 2, column side: the side is long, but the quantity negative"):
+        read("symbol,side,quantity\nA,buy,-1\n")
+
+
+def test_several_currencies_are_warned_of(read):
+    assert "EUR, USD" in read("symbol,type,quantity,ccy\nA,share,1,USD\nB,share,1,eur\n").warnings[0]
+
+
+def test_every_unpriced_row_is_named_whether_refused_or_skipped(read):
+    content = CLEAN + "".join(f"B{row},bond,1,,\nS{row},share,1,,\n" for row in range(150))
+    with pytest.raises(tr.InputError, match=r"(?s)300 rows cannot be priced.*skip_unpriced=true") as caught:
+        read(content, symbols=["nestlé", "XYZ"])
+    book = read(content, symbols=["nestlé", "XYZ"], skip_unpriced=True)
+    assert book.positions == EXPECTED
+    for text in (str(caught.value), " ".join(book.warnings)):
+        assert {*map(str, range(4, 304))} <= {*re.findall(r"(?:rows?|,) (\d+)", text)}
+
+
+def test_what_is_ambiguous_is_never_skipped(read):
+    with pytest.raises(tr.InputError, match="dayfirst"):
+        read(CLEAN.replace("2024-03-15", "03/04/2024"), skip_unpriced=True)
+
+
+def test_a_brokers_export_is_read_but_for_its_bill():
+    path = shared_file("broker_positions.csv")
+    with pytest.raises(tr.InputError, match=r"^[^\n]*row 6.*'Fixed Income'.*193845XM2"):
+        tr.read_positions(path)
+    book = tr.read_positions(path, symbols=["BND", "VTI"], skip_unpriced=True)
+    assert [(type(item.instrument), item.units) for item in book] == [
+        (Share, 36.8179),
+        (Share, 48.2304),
+        (Cash, 500.21),
+    ]
+    assert "193845XM2" in book.warnings[0]

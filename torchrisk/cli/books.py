@@ -1,6 +1,7 @@
 """The model and portfolio of a config: from the user's files, or written out in the config itself."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from torchrisk.cli.targets import instantiate, locate, section
 from torchrisk.errors import InputError, number
 from torchrisk.instruments import Portfolio, Position
 from torchrisk.market import calibrate, read_market, read_positions, read_prices
-from torchrisk.market.calibration import chosen_symbols
+from torchrisk.market.history import chosen_symbols
 from torchrisk.market.market_table import read_correlation
 from torchrisk.market.terms import all_types, make_position
 from torchrisk.models import GBM, Heston, Merton, Model
@@ -38,7 +39,7 @@ def model_and_portfolio(config: Config) -> tuple[Model, Portfolio]:
 
     if config["prices"] is not None:
         prices = read_prices(_path(config["prices"]), dayfirst=config["dayfirst"], **spelling)
-        portfolio = _portfolio(config, config["asof"] or prices.asof)
+        portfolio = _portfolio(config, config["asof"] or prices.asof, prices.symbols)
         portfolio.require_symbols(prices.symbols, prices.source)
         named = [name for value in flows.values() if isinstance(value, dict) for name in value]
         symbols = chosen_symbols(prices, [*portfolio.symbols, *named])
@@ -50,14 +51,14 @@ def model_and_portfolio(config: Config) -> tuple[Model, Portfolio]:
             raise InputError("with market=, drift and dividend are columns of that table, not model settings")
         given = _path(config["correlation"]) if isinstance(config["correlation"], str) else config["correlation"]
         result, notes = read_market(_path(config["market"]), correlation=given, **common, **spelling), []
-        portfolio = _portfolio(config, config["asof"])
+        portfolio = _portfolio(config, config["asof"], result.symbols)
         portfolio.require_symbols(result.symbols, str(config["market"]))
     else:
         symbols = _expand(model["symbols"] or [])
         correlation, notes = _correlation(config, symbols)
         levels = {key: _by_symbol(model[key]) for key in ("spot", "vol")}
         result = GBM(symbols, correlation=0.0 if correlation is None else correlation, **levels, **flows, **common)
-        portfolio = _portfolio(config, config["asof"])
+        portfolio = _portfolio(config, config["asof"], result.symbols)
     result.warnings += tuple(notes)
     return result.with_dynamics(_dynamics(model, result), steps_per_year=model["steps_per_year"] or 100), portfolio
 
@@ -81,15 +82,15 @@ def _dynamics(settings: Config, model: Model) -> dict[str, Dynamics]:
     return chosen
 
 
-def _portfolio(config: Config, asof: Any) -> Portfolio:
+def _portfolio(config: Config, asof: Any, symbols: Sequence[str]) -> Portfolio:
     own = section("instruments", config["instruments"])
     types = all_types({str(name): locate(f"instruments.{name}", path) for name, path in own.items()})
     rows = section("portfolio", config["portfolio"], ["positions"])["positions"]
     if config["positions"] is not None and rows:
         raise InputError("positions= and the config's portfolio both give a book. Add portfolio=table to use the file")
     if config["positions"] is not None:
-        spelling = {key: config[key] for key in ("decimal", "dayfirst", "encoding")}
-        return read_positions(_path(config["positions"]), asof=asof, instruments=types, **spelling)
+        spelling = {key: config[key] for key in ("decimal", "dayfirst", "encoding", "skip_unpriced", "columns")}
+        return read_positions(_path(config["positions"]), asof=asof, symbols=symbols, instruments=types, **spelling)
     if not rows or not isinstance(rows, list):
         raise InputError("there is no book. Give positions=FILE or a portfolio, or with a saved proxy value=NUMBER")
     positions = []

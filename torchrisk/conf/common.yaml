@@ -29,6 +29,8 @@ valuation_samples: 524288
 decimal: null
 dayfirst: null
 encoding: null
+skip_unpriced: false
+columns: {}
 
 instruments: {}
 problem: null

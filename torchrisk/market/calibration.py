@@ -1,21 +1,21 @@
 """Fits GBM to a history of prices."""
 
-import bisect
 import datetime
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from torchrisk.errors import InputError, listing, number, whole_number
+from torchrisk.errors import number
+from torchrisk.market.history import PriceHistory
 from torchrisk.market.prices import Prices
 from torchrisk.models.base import PerAsset
+from torchrisk.models.correlation import correlation_matrix
 from torchrisk.models.gbm import GBM
-from torchrisk.times import TRADING_DAYS, as_date
+from torchrisk.times import as_date
 
 DEFAULT_WINDOW = 500
-_FEW_RETURNS = 60
-_STALE_DAYS = 5
 
 
 def calibrate(
@@ -33,66 +33,58 @@ def calibrate(
 ) -> GBM:
     """GBM for `symbols` (default: all), from the last `window` log returns (None: all) up to `asof`.
 
-    Spots are the last prices. Correlations move toward their mean by the share `shrinkage`, which is
+    Spots are the last closes. Correlations move toward their mean by the share `shrinkage`, which is
     estimated unless given; a `correlation` replaces them. `drift` is rate - dividend unless it is given,
     or "historical" for the window's mean return.
     """
-    names = chosen_symbols(prices, symbols)
     asof = prices.asof if asof is None else as_date("asof", asof)
-    stop = bisect.bisect_right(prices.dates, asof)
-    start = 0 if window is None else max(stop - 1 - whole_number("window", window, least=2), 0)
-    closes = prices.closes(names)[start:stop]
-    kept, warnings = _complete_dates(prices, names, closes, start, asof)
-
-    # A return across missing dates has the variance of as many periods.
-    periods = np.diff(kept)[:, None]
-    returns = np.diff(np.log(closes[kept]), axis=0)
-    mean = returns.sum(axis=0) / periods.sum()
-    shocks = (returns - mean * periods) / np.sqrt(periods)
-    frequency = _periods_a_year(prices.dates[start:stop])
-    vol = np.sqrt(np.square(shocks).sum(axis=0) / (len(shocks) - 1) * frequency)
-    if frequency != TRADING_DAYS:
-        warnings.append(f"{prices.source} is not in trading days: vols count {frequency:.4g} returns a year.")
-    if len(shocks) < _FEW_RETURNS:
-        warnings.append(f"Vols and correlations rest on only {len(shocks)} returns.")
-    if flat := [repr(name) for name, size in zip(names, vol, strict=True) if size == 0]:
-        warnings.append(f"{prices.source}: {listing(flat)} never moved in the window, and so carry no risk.")
-
+    history = PriceHistory.of(prices, symbols).until(asof, window)
     return GBM(
-        names,
-        spot=closes[-1],
-        vol=vol,
+        history.symbols,
+        **moments(history, shrinkage, drift, correlation),
         rate=rate,
         dividend=dividend,
-        drift=mean * frequency + vol**2 / 2 if isinstance(drift, str) and drift == "historical" else drift,
-        correlation=shrunk_correlation(shocks, shrinkage) if correlation is None else correlation,
         repair_correlation=repair_correlation,
         asof=asof,
-        warnings=[*prices.warnings, *warnings],
+        warnings=history.warnings(asof),
     )
 
 
-def chosen_symbols(prices: Prices, symbols: Iterable[str] | None) -> list[str]:
-    """`symbols` as the table spells and orders them; all of its symbols if there are none."""
-    places = sorted(set(map(prices.index, [symbols] if isinstance(symbols, str) else symbols or ())))
-    return [prices.symbols[place] for place in places] or list(prices.symbols)
+def moments(
+    history: PriceHistory, shrinkage: float | None, drift: PerAsset | None, correlation: float | ArrayLike | None
+) -> dict[str, Any]:
+    """A model's spot, vol, drift and correlation. Each symbol's vol rests on all of its own returns."""
+    periods = history.periods
+    mean = history.returns.sum(axis=0) / periods.sum(axis=0)
+    shocks, counts = history.returns - mean * periods, (periods > 0).sum(axis=0)
+    vol = np.sqrt(np.square(shocks).sum(axis=0) / periods.sum(axis=0) * counts / (counts - 1) * history.frequency)
+    is_historical = isinstance(drift, str) and drift == "historical"
+    return {
+        "spot": history.spots,
+        "vol": vol,
+        "drift": mean * history.frequency + vol**2 / 2 if is_historical else drift,
+        "correlation": shrunk_correlation(shocks, shrinkage, periods) if correlation is None else correlation,
+    }
 
 
-def shrunk_correlation(shocks: NDArray[np.float64], shrinkage: float | None) -> NDArray[np.float64]:
+def shrunk_correlation(
+    shocks: NDArray[np.float64], shrinkage: float | None, periods: NDArray[np.intp] | None = None
+) -> NDArray[np.float64]:
     """The correlation of centred `shocks` [dates, assets], moved toward the mean correlation.
 
-    The estimated share is the correlations' sampling variance over their squared distance from the mean.
-    The target is the mean rather than zero, which would understate the risk of a book that is long everything.
+    `periods` [dates, assets] is how many dates each shock spans, and 0 where there is none. The estimated share is
+    the correlations' sampling variance over their squared distance from the mean. The target is the mean rather
+    than zero, which would understate the risk of a book that is long everything.
     """
-    size = np.sqrt(np.square(shocks).mean(axis=0))
-    moving = size > 0
-    result = np.eye(len(size))
-    scores, count = shocks[:, moving] / size[moving], len(shocks)
-    sample = scores.T @ scores / count
-    pairs = ~np.eye(len(sample), dtype=bool)
     share = None if shrinkage is None else number("shrinkage", shrinkage, least=0, most=1)
-    if not pairs.any():
+    result, moving = np.eye(shocks.shape[1]), shocks.any(axis=0)
+    if moving.sum() < 2:
         return result
+    spans = np.ones_like(shocks[:, moving]) if periods is None else periods[:, moving].astype(float)
+    scores = shocks[:, moving] / np.sqrt(np.square(shocks[:, moving]).sum(axis=0) / (spans > 0).sum(axis=0))
+    is_complete = bool((spans == 1).all())
+    sample, count = (scores.T @ scores / len(scores), len(scores)) if is_complete else _pairwise(scores, spans)
+    pairs = ~np.eye(len(sample), dtype=bool)
     target = np.where(pairs, sample[pairs].mean(), 1.0)
     if share is None:
         # A correlation's influence function is x y - r (x^2 + y^2) / 2. Its mean square allows for fat tails.
@@ -100,40 +92,23 @@ def shrunk_correlation(shocks: NDArray[np.float64], shrinkage: float | None) -> 
         fourths = squares.diagonal()[:, None] + squares.diagonal()
         influence = squares - sample * (cubes + cubes.T) + sample**2 * (fourths + 2 * squares) / 4
         distance = np.square(sample - target).sum()
-        share = float(np.clip(influence[pairs].sum() / count / distance, 0, 1)) if distance > 0 else 0.0
+        share = float(np.clip((influence / count)[pairs].sum() / distance, 0, 1)) if distance > 0 else 0.0
     result[np.ix_(moving, moving)] = share * target + (1 - share) * sample
-    return result
+    # Pairs that rest on different dates need not fit together.
+    return result if is_complete else correlation_matrix(result, [""] * len(result), repair=True)[0].numpy()
 
 
-def _complete_dates(
-    prices: Prices, names: Sequence[str], closes: NDArray[np.float64], start: int, asof: datetime.date
-) -> tuple[NDArray[np.intp], list[str]]:
-    """The rows of `closes` [dates, symbols] on which every symbol has a price, and what to say of the rest."""
-    missing = np.isnan(closes)
-    kept = np.flatnonzero(~missing.any(axis=1))
-    if len(closes) and missing[-1].any():
-        where = prices.where(start + len(closes) - 1, names[int(missing[-1].argmax())])
-        raise InputError(
-            f"{where}: the last price, which is today's spot, is missing. Fill it in or set an earlier asof"
-        )
-    if len(kept) < 3:
-        raise InputError(
-            f"{prices.source} has prices for every symbol on {len(kept)} dates up to {asof}. It needs 3 or more"
-        )
-    warnings = []
-    if len(kept) < len(closes):
-        gaps = listing(repr(name) for name, gap in zip(names, missing.T, strict=True) if gap.any())
-        warnings.append(
-            f"{prices.source}: {len(closes) - len(kept)} of the window's {len(closes)} dates were left out, "
-            f"because prices of {gaps} are missing."
-        )
-    if (asof - (last := prices.dates[start + len(closes) - 1])).days > _STALE_DAYS:
-        warnings.append(f"The spots are those of {last}, well before asof, {asof}.")
-    return kept, warnings
+def _pairwise(scores: NDArray[np.float64], spans: NDArray[np.float64]) -> tuple[NDArray[np.float64], Any]:
+    """Each pair's correlation on the dates that both have, and the number of those [assets, assets].
 
-
-def _periods_a_year(dates: Sequence[datetime.date]) -> float:
-    gaps = np.diff([date.toordinal() for date in dates])
-    weekdays = {date.weekday() for date in dates}
-    is_daily = np.median(gaps) == 1 or gaps.max() <= 4
-    return TRADING_DAYS if is_daily and not {5, 6} <= weekdays else 365.25 / float(gaps.mean())
+    Two returns that end together share only the shorter one's span, which would otherwise weaken the correlation.
+    """
+    present = (spans > 0).astype(float)
+    levels = np.unique(spans[spans > 0])
+    shared = np.zeros((spans.shape[1],) * 2)
+    for level, step in zip(levels, np.diff(levels, prepend=0), strict=True):
+        reaches = (spans[(spans >= level).any(axis=1)] >= level).astype(float)
+        shared += step * reaches.T @ reaches
+    variances = (scores**2).T @ present / (spans.T @ present).clip(min=1)
+    sample = scores.T @ scores / (shared * np.sqrt(variances * variances.T)).clip(min=1e-300)
+    return sample.clip(-1, 1), (present.T @ present).clip(min=1)

@@ -3,37 +3,45 @@
 import os
 import re
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from torchrisk.errors import InputError, number
-from torchrisk.market.numbers import Numbers
-from torchrisk.market.table import File, Row, named_header, read_table
+from torchrisk.market.limits import require_within
+from torchrisk.market.numbers import MISSING, Numbers
+from torchrisk.market.table import Row, Source, named_header, read_table
 from torchrisk.models import GBM
 from torchrisk.names import Names
 
 _BOUNDS: dict[str, dict[str, Any]] = {"spot": {"positive": True}, "vol": {"least": 0}, "drift": {}, "dividend": {}}
+_ALIASES = {
+    "symbol": ("ticker", "underlying", "asset", "stock", "name"),
+    "spot": ("spot_price", "price", "last", "last_price", "close"),
+    "vol": ("volatility", "sigma", "implied_vol"),
+    "dividend": ("dividend_yield", "div_yield"),
+}
 _ENTRY = re.compile(r"-?[01]?([.,]\d*)?")
 
 
 def read_market(
-    path: File,
+    source: Source,
     *,
     rate: float = 0.0,
-    correlation: float | File | ArrayLike | None = None,
+    correlation: float | Source | ArrayLike | None = None,
     repair_correlation: bool = False,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> GBM:
-    """GBM from a table with the columns symbol, spot and vol, and optionally drift and dividend.
+    """GBM from a file or frame with the columns symbol, spot and vol, and optionally drift and dividend.
 
-    `correlation` is one number, a matrix in the table's order, or a file with a labelled matrix.
+    `correlation` is one number, a matrix in the table's order, or a file or frame with a labelled matrix.
     """
-    table = read_table(path, named_header("symbol", "spot", "vol"), "the columns symbol, spot and vol", encoding)
-    columns = table.columns(("symbol", "spot", "vol"), ("drift", "dividend"))
+    header = named_header("symbol", "spot", "vol", aliases=_ALIASES, least=2)
+    table = read_table(source, header, "the columns symbol, spot and vol", encoding)
+    require_within(table.source, assets=len(table.rows))
+    columns = table.columns(("symbol", "spot", "vol"), ("drift", "dividend"), _ALIASES)
     label = columns.pop("symbol")
     # TOTAL in capitals is a ticker.
     table.drop_total(lambda row: row.cells[label].isupper() and bool(row.cells[columns["vol"]]))
@@ -45,13 +53,14 @@ def read_market(
             fault = f"{symbol!r} is in an earlier row too. Keep one" if symbol else "the cell is empty. Name the symbol"
             raise InputError(f"{table.where(row, label)}: {fault}")
         for name, column in columns.items():
-            if row.cells[column] or name in ("spot", "vol"):
+            if row.cells[column].lower() not in MISSING or name in ("spot", "vol"):
                 subject = f"{table.where(row, column)}: the {name} of {symbol!r}"
                 values[name][symbol] = number(subject, numbers.read(row, column), **_BOUNDS[name])
 
     symbols = list(values["spot"])
-    if isinstance(correlation, str | os.PathLike):
-        correlation, notes = read_correlation(correlation, symbols, decimal=decimal, encoding=encoding)
+    matrix: Any = correlation
+    if isinstance(matrix, str | os.PathLike) or hasattr(matrix, "columns"):
+        matrix, notes = read_correlation(matrix, symbols, decimal=decimal, encoding=encoding)
         table.warnings += notes
     elif correlation is None and len(symbols) > 1:
         table.warnings.append("No correlation was given, so the assets are independent.")
@@ -62,19 +71,27 @@ def read_market(
         rate=rate,
         dividend=values["dividend"],
         drift=values["drift"],
-        correlation=0.0 if correlation is None else correlation,
+        correlation=0.0 if matrix is None else matrix,
         repair_correlation=repair_correlation,
         warnings=table.warnings,
     )
 
 
 def read_correlation(
-    path: File, symbols: Sequence[str], *, decimal: str | None = None, encoding: str | None = None
+    source: Source, symbols: Sequence[str], *, decimal: str | None = None, encoding: str | None = None
 ) -> tuple[NDArray[np.float64], list[str]]:
     """The matrix [symbols, symbols] in a table labelled along both sides, and warnings. One triangle is enough."""
-    table = read_table(path, _find_labels, "a symbol above each column and before each row", encoding)
+    table = read_table(source, _find_labels, "a symbol above each column and before each row", encoding)
     table.require_distinct(table.header)
     table.drop_total(lambda row: row.cells[0] in table.header)
+    if (
+        not table.separator
+        and len(table.rows) == len(table.header)
+        and _label_column(table.header, table.rows[0]) is None
+    ):
+        # A frame without an index, as polars makes, has its rows in the order of its columns.
+        table.rows = [Row(row.number, [name, *row.cells]) for name, row in zip(table.header, table.rows, strict=True)]
+        table.header = ["", *table.header]
     across = Names(table.header)
     label = _label_column(table.header, table.rows[0]) or 0
     labels = [row.cells[label] for row in table.rows]
@@ -100,8 +117,10 @@ def read_correlation(
 
 
 def _find_labels(rows: Sequence[Row]) -> int | None:
-    found = (index for index, (above, row) in enumerate(pairwise(rows)) if _label_column(above.cells, row) is not None)
-    return next(found, None)
+    """The row whose names label the next row, or else one of the two after it."""
+    pairs = (pair for gap in (1, 2, 3) for pair in enumerate(zip(rows, rows[gap:], strict=False)))
+    found = (index for index, (above, row) in pairs if _label_column(above.cells, row) is not None)
+    return next(found, 0 if rows and rows[0].number == 0 else None)
 
 
 def _label_column(header: Sequence[str], row: Row) -> int | None:

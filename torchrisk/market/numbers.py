@@ -1,20 +1,47 @@
 """Numbers as tables spell them."""
 
+import contextlib
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
 
 from torchrisk.errors import InputError, one_of
-from torchrisk.market.table import Row, Table
+from torchrisk.market.cells import Number
+from torchrisk.market.table import Ambiguous, Row, Table
 
-MISSING = frozenset({"", "-", "--", ".", "n/a", "#n/a", "na", "nan", "none", "null"})
+MISSING = frozenset(
+    {
+        "",
+        "-",
+        "--",
+        "\u2013",
+        "\u2014",
+        ".",
+        "n/a",
+        "n.a.",
+        "#n/a",
+        "#n/a n/a",
+        "#nv",
+        "na",
+        "<na>",
+        "nan",
+        "none",
+        "null",
+    }
+)
 """What exports write, in lower case, where there is no value."""
 
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _DIGITS = re.compile(r"[.,]?\d[\d.,]*(?=([eE][+-]?\d+)?$)", re.ASCII)
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(,\d\d)*(,\d{3})+(\.\d*)?")
+_NOT_PLAIN = re.compile(r"[^\d.eE+-]", re.ASCII)
+_CODES = "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|HKD|SGD|CNY|INR|KRW|SEK|NOK|DKK|PLN|CZK|ZAR|BRL|MXN|kr\\.?|zł|Kč|Fr\\.|円|元"
+_CURRENCY = re.compile(rf"(?<![^\W\d])(?:{_CODES}|(?:US|CA?|AU?|NZ|HK|S|R)\$)(?![^\W\d])")
 _MARKS = {"point": ".", "comma": ","}
 _SWAP = str.maketrans(".,", ",.")
 _DASHES = dict.fromkeys(map(ord, "\u2212\u2012\u2013\u2014"), "-")
@@ -30,27 +57,43 @@ class Numbers:
     def read(self, row: Row, column: int) -> float:
         """The number in a cell. A percentage becomes a fraction."""
         cell = row.cells[column]
-        if self._mark == "." and _PLAIN.fullmatch(cell) and math.isfinite(value := float(cell)):
-            return value
+        unit = 100 if column in self._table.percents and "%" not in cell else 1
+        is_plain = self._mark == "." or type(cell) is Number or "." not in cell
+        if is_plain and _PLAIN.fullmatch(cell) and math.isfinite(value := float(cell)):
+            return value / unit
         scale, text = _bare(cell)
         if self._mark is None and _EITHER.fullmatch(text) and (self._table.separator != "," or "," in text):
-            raise InputError(
+            raise Ambiguous(
                 f"{self._table.where(row, column)}: {cell!r} could hold a decimal mark or a thousands mark. "
                 "Set decimal=point or decimal=comma"
             )
         text = text.translate(_SWAP) if self._mark == "," else text
         text = text.replace(",", "") if _GROUPED.fullmatch(text) else text
         if text[:1] not in "+-" and _PLAIN.fullmatch(text) and math.isfinite(value := float(text)):
-            return value / scale
+            return value / (scale * unit)
         mark = " with a decimal comma" if self._mark == "," else ""
         fault = f"{cell!r} is not a number{mark}. Correct it" if cell else "the cell is empty. Give a number"
         raise InputError(f"{self._table.where(row, column)}: {fault}")
+
+    def column(self, rows: Sequence[Row], column: int, *, gaps: bool = False) -> NDArray[np.float64]:
+        """The numbers [rows] in a column. With `gaps`, a missing one is NaN and no fault."""
+        cells = [row.cells[column] for row in rows]
+        is_plain = self._mark == "." or all(type(cell) is Number or "." not in cell for cell in cells)
+        if is_plain and column not in self._table.percents and not _NOT_PLAIN.search("".join(cells)):
+            with contextlib.suppress(ValueError):
+                values = np.array([float(cell or "nan") for cell in cells] if gaps else list(map(float, cells)))
+                if not np.isinf(values).any():
+                    return values
+        missing = MISSING if gaps else ()
+        return np.array([math.nan if row.cells[column].lower() in missing else self.read(row, column) for row in rows])
 
 
 def _bare(cell: str) -> tuple[int, str]:
     """A divisor for the sign and any percent sign, and the digits without them, currency or spacing."""
     text = unicodedata.normalize("NFKC", cell).translate(_DASHES)
-    text = "".join(letter for letter in text if unicodedata.category(letter) != "Sc").strip()
+    if not text.isascii() or "$" in text or text.lower() != text.upper():
+        text = "".join(letter for letter in _CURRENCY.sub("", text) if unicodedata.category(letter) != "Sc")
+    text = text.strip().removeprefix("'")
     scale = 1
     if text.startswith("(") and text.endswith(")"):
         scale, text = -1, text[1:-1]
@@ -67,7 +110,10 @@ def _shown_mark(table: Table, columns: list[int]) -> str | None:
     """The decimal mark of the first cell that can be read in only one way."""
     for row in table.rows:
         for column in columns:
-            match = _DIGITS.match(_bare(row.cells[column])[1])
+            cell = row.cells[column]
+            if type(cell) is Number or ("." not in cell and "," not in cell):
+                continue
+            match = _DIGITS.match(_bare(cell)[1])
             if match is None or _EITHER.fullmatch(match.string):
                 continue
             for mark, digits in ((".", match[0]), (",", match[0].translate(_SWAP))):

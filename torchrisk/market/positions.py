@@ -1,114 +1,114 @@
 """The positions table."""
 
 import datetime
-import inspect
-import re
-from typing import Any
+import functools
+from collections.abc import Callable, Iterable, Mapping
 
-from torchrisk.errors import InputError, listing
+from torchrisk.errors import InputError, flag, listing, suggest
 from torchrisk.instruments import Portfolio, Position
-from torchrisk.market.dates import Dates, looks_like_date
-from torchrisk.market.numbers import MISSING, Numbers
-from torchrisk.market.table import File, Row, Table, named_header, read_table
-from torchrisk.market.terms import POSITION_TERMS, Types, all_types, contract_terms, make_position, type_named
-from torchrisk.times import as_date, year_fraction, years
+from torchrisk.market.cells import uncollected
+from torchrisk.market.limits import require_within
+from torchrisk.market.position_columns import position_columns, with_own
+from torchrisk.market.position_rows import RowReader
+from torchrisk.market.table import Ambiguous, Row, Source, Table, named_header, read_table
+from torchrisk.market.terms import POSITION_TERMS, Types, all_types, contract_terms
+from torchrisk.names import Names
+from torchrisk.times import as_date
 
-_REQUIRED = ("symbol", "type", "quantity")
-_TEXTS = ("id", "symbol", "type")
-_TIMES = ("expiry", "watch_from", "watch_until")
-_MOST_YEARS = 100
-_FAULTS_SHOWN = 10
+# Past this many, rows are named by their numbers alone.
+_FAULTS_EXPLAINED = 200
 
 
 def read_positions(
-    path: File,
+    source: Source,
     *,
     asof: datetime.date | str | None = None,
+    symbols: Iterable[str] | None = None,
+    skip_unpriced: bool = False,
+    columns: Mapping[str, str | None] | None = None,
     instruments: Types | None = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,
     encoding: str | None = None,
 ) -> Portfolio:
-    """Read a table with the columns symbol, type and quantity, and the terms that its types need.
+    """Read a file or frame with the columns symbol, type and quantity, and the terms that its types need.
 
-    Dates count from `asof`, by default today. `instruments` maps further type names to your own classes,
-    whose arguments are then read from columns of the same names. Any faulty row refuses the whole table.
+    Dates count from `asof`, by default today. `symbols` are those that the market has, if that is known.
+    Rows that cannot be priced are all listed in one error, or with `skip_unpriced` left out and named in the
+    book's warnings. `columns` maps a column's name to the table's own title for it. `instruments` maps further
+    type names to your own classes, whose arguments are then read from columns of the same names.
     """
-    table = read_table(path, named_header(*_REQUIRED), "the columns symbol, type and quantity", encoding)
+    if not isinstance(columns := columns or {}, Mapping):
+        raise InputError(f"columns must be a mapping such as {{quantity: Nominal}}, not {columns!r}")
+    skips, types = flag("skip_unpriced", skip_unpriced), all_types(instruments)
+    header = named_header("symbol", "type", "quantity", aliases=with_own(columns), least=2)
+    table = read_table(source, header, "the columns symbol, type and quantity", encoding)
+    require_within(table.source, positions=len(table.rows))
+    terms = [*POSITION_TERMS, *(name for kind in types.values() for name in contract_terms(kind))]
     today = datetime.date.today() if asof is None else as_date("asof", asof)
-    reader = _RowReader(table, all_types(instruments), today, decimal, dayfirst)
-    positions, faults = [], []
+    reader = RowReader(table, position_columns(table, terms, columns), types, today, decimal, dayfirst)
+    table.drop_total(lambda row: _is_position(reader, row), anywhere=True)
+    positions, faults = _read_rows(table, reader, _market_check(symbols))
+    if faults and not (skips and positions):
+        heading = [f"{len(faults)} rows cannot be priced:"] * (len(faults) > 1)
+        remedy = ["(skip_unpriced=true goes on without such rows.)"] * bool(positions)
+        raise InputError(("\n  " if heading else " ").join([*heading, *_explained(faults), *remedy]))
+    notes = [f"{table.source}: {text.format(listing(rows))}." for text, rows in reader.notes.items()]
+    if len(currencies := {reader.cell(row, "currency").upper() for row in table.rows} - {""}) > 1:
+        notes.append(f"{table.source} is in {listing(sorted(currencies))}. Amounts are added up with no conversion.")
+    skipped = [f"Skipped, and so in no figure: {fault}" for fault in _explained(faults)]
+    return Portfolio(positions, asof=today if reader.has_dates else None, warnings=[*skipped, *table.warnings, *notes])
+
+
+def _is_position(reader: RowReader, row: Row) -> bool:
+    """Whether a row that says "total" is a position all the same, such as one in TOTAL or in a total market fund."""
+    symbol = reader.cell(row, "symbol")
+    if not symbol or (" " in symbol and "total" in symbol.lower().replace(":", "").split()):
+        return bool(reader.cell(row, "type") and reader.cell(row, "quantity"))
+    is_label = symbol.lower().rstrip(":") in ("total", "totals", "subtotal", "sum", "summe", "gesamt")
+    return not is_label or bool(reader.cell(row, "type") and reader.cell(row, "quantity"))
+
+
+@uncollected()
+def _read_rows(
+    table: Table, reader: RowReader, lacks: Callable[[str], str | None]
+) -> tuple[list[Position], dict[int, str]]:
+    """The positions, and the fault of each row that has one."""
+    positions, faults, empty = [], {}, []
     for row in table.rows:
         try:
-            positions.append(reader.position(row))
+            position = reader.position(row)
+            if fault := next(filter(None, map(lacks, position.instrument.symbols)), None):
+                raise InputError(f"{table.where(row)}, column symbol: {fault}")
+            positions.append(position)
+        except Ambiguous:
+            raise
         except InputError as error:
-            faults.append(str(error))
-    if faults:
-        rest = [f"and {len(faults) - _FAULTS_SHOWN} more"] * (len(faults) > _FAULTS_SHOWN)
-        heading = [f"{len(faults)} rows cannot be priced:"] * (len(faults) > 1)
-        raise InputError("\n  ".join([*heading, *faults[:_FAULTS_SHOWN], *rest]))
-    unused = [
-        f"{table.source}: {name} does not apply to the type in row {listing(rows)}, and was not used."
-        for name, rows in reader.unused.items()
-    ]
-    return Portfolio(positions, asof=today if reader.has_dates else None, warnings=[*table.warnings, *unused])
+            name = reader.cell(row, "id") or reader.cell(row, "symbol")
+            faults[row.number] = str(error) + (f" [{name}]" if name and repr(name) not in str(error) else "")
+            empty += [row] * reader.holds_nothing(row)
+    if positions or len(empty) < len(faults):
+        table.drop(empty, "found to hold nothing")
+        for row in empty:
+            del faults[row.number]
+    return positions, faults
 
 
-class _RowReader:
-    def __init__(
-        self, table: Table, types: Types, asof: datetime.date, decimal: str | None, dayfirst: bool | None
-    ) -> None:
-        self._table, self._types, self._asof = table, types, asof
-        terms = [term for kind in types.values() for term in contract_terms(kind).values()]
-        self._columns = table.columns(_REQUIRED, (*POSITION_TERMS, *(term.name for term in terms)))
-        table.drop_total(lambda row: bool(row.cells[self._columns["type"]] and row.cells[self._columns["symbol"]]))
-        texts = {*_TEXTS, *(term.name for term in terms if _is(term, str))}
-        self._numbers = Numbers(table, (at for name, at in self._columns.items() if name not in texts), decimal)
-        self._dates = Dates(table, (at for name, at in self._columns.items() if name in _TIMES), dayfirst)
-        self.has_dates = False
-        self.unused: dict[str, list[str]] = {}
+def _market_check(symbols: Iterable[str] | None) -> Callable[[str], str | None]:
+    """From a symbol to what is wrong with it, if the market lacks it."""
+    known = list(symbols or ())
+    names, hints = Names(known), iter(range(_FAULTS_EXPLAINED))
 
-    def position(self, row: Row) -> Position:
-        try:
-            own = contract_terms(type_named(row.cells[self._columns["type"]], self._types))
-        except InputError as error:
-            raise InputError(f"{self._table.where(row, self._columns['type'])}: {error}") from None
-        terms = {}
-        for name, column in self._columns.items():
-            cell = row.cells[column]
-            if cell and (name in POSITION_TERMS or name in own):
-                terms[name] = self._term(name, own.get(name), row, column)
-            elif cell.lower() not in MISSING and cell.strip("0.,"):
-                self.unused.setdefault(name, []).append(str(row.number))
-        if "symbol" not in terms and not own and terms["type"].lower() == "cash":
-            terms["symbol"] = "cash"
-        return make_position(terms, self._types, self._table.where(row))
+    @functools.cache
+    def lacks(symbol: str) -> str | None:
+        if symbols is None or names.find(symbol) is not None:
+            return None
+        hint = "" if next(hints, None) is None else suggest(symbol, known)
+        return f"{symbol!r} has no prices. " + hint.replace("Choose from", "There are prices of")
 
-    def _term(self, name: str, parameter: inspect.Parameter | None, row: Row, column: int) -> Any:
-        cell = row.cells[column]
-        if name in _TEXTS or _is(parameter, str):
-            return cell
-        if name in _TIMES:
-            return self._time(name, row, column)
-        if _is(parameter, bool) and cell.lower() in ("true", "false"):
-            return cell.lower() == "true"
-        value = self._numbers.read(row, column)
-        return int(value) if _is(parameter, int) and value.is_integer() else value
-
-    def _time(self, name: str, row: Row, column: int) -> float:
-        """Years from a date, a number of years or trading days such as 10d."""
-        cell, where = row.cells[column], self._table.where(row, column)
-        if re.fullmatch(r"\d+\s*[dD]", cell):
-            return years(name, cell)
-        if not looks_like_date(cell):
-            if (time := self._numbers.read(row, column)) > _MOST_YEARS:
-                raise InputError(f"{where}: {cell!r} would be {time:g} years. Give a date, or years such as 0.25")
-            return time
-        date, self.has_dates = self._dates.read(row, column), True
-        if date < self._asof and name != "watch_from":
-            raise InputError(f"{where}: {date} is in the past, as of {self._asof}. Remove the row, or set asof")
-        return max(year_fraction(self._asof, date), 0.0)
+    return lacks
 
 
-def _is(parameter: inspect.Parameter | None, kind: type) -> bool:
-    return parameter is not None and parameter.annotation in (kind, kind.__name__)
+def _explained(faults: Mapping[int, str]) -> list[str]:
+    rest = list(faults)[_FAULTS_EXPLAINED:]
+    return [*list(faults.values())[:_FAULTS_EXPLAINED], *[f"rows {', '.join(map(str, rest))} too"] * bool(rest)]

@@ -1,45 +1,38 @@
-"""The prices table: a date column and one column a symbol."""
+"""A history of prices, from one table or from many."""
 
 import datetime
-import math
-from collections.abc import Sequence
-from itertools import pairwise
+import glob
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchrisk.errors import InputError, suggest
-from torchrisk.market.dates import Dates, looks_like_date
-from torchrisk.market.numbers import MISSING, Numbers
-from torchrisk.market.table import File, Row, Table, key, read_table
+from torchrisk.errors import InputError, listing, suggest
+from torchrisk.market.limits import require_within
+from torchrisk.market.price_layouts import Series, find_header, read_series
+from torchrisk.market.sources import split_sheet
+from torchrisk.market.table import Source, read_table
 from torchrisk.names import Names
 
-_DATE_NAMES = ("date", "dates", "datetime", "day", "time", "timestamp")
+_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet", ".pq", ".gz")
 
 
 class Prices:
-    """Closing prices of `symbols` on rising `dates`. A column is read, and checked, when it is asked for."""
+    """Closing prices of `symbols` on rising `dates`. A symbol's are read, and checked, when they are asked for."""
 
-    def __init__(self, table: Table, decimal: str | None, dayfirst: bool | None) -> None:
-        column = _date_column(table)
-        table.drop_total(lambda row: looks_like_date(row.cells[column]))
-        table.require_distinct(table.header)
-        reader = Dates(table, [column], dayfirst)
-        dated = sorted((reader.read(row, column), row) for row in table.rows)
-        for (date, row), (next_date, next_row) in pairwise(dated):
-            if date == next_date:
-                raise InputError(
-                    f"{table.where(next_row, column)}: {date} is in row {row.number} too. Keep one row a date"
-                )
-        self.source = table.source
-        self.warnings = tuple(table.warnings)
-        self.dates = [date for date, _ in dated]
-        self._rows = [row for _, row in dated]
-        self._columns = [index for index, name in enumerate(table.header) if name and index != column]
-        self.symbols = tuple(table.header[index] for index in self._columns)
+    def __init__(self, source: str, series: Mapping[str, Series], warnings: Sequence[str]) -> None:
+        self.source = source
+        self.symbols = tuple(series)
+        self.warnings = tuple(warnings)
+        self._series = list(series.values())
         self._names = Names(self.symbols)
-        self._table = table
-        self._numbers = Numbers(table, self._columns, decimal)
+        self._days = np.unique(np.concatenate(list({id(own.days): own.days for own in self._series}.values())))
+        self.dates = list(map(datetime.date.fromordinal, self._days.tolist()))
+
+    def __repr__(self) -> str:
+        return f"Prices({len(self.symbols)} symbols, {self.dates[0]} to {self.asof})"
 
     @property
     def asof(self) -> datetime.date:
@@ -48,58 +41,89 @@ class Prices:
 
     def index(self, symbol: str) -> int:
         if (index := self._names.find(symbol)) is None:
-            raise InputError(f"{self.source} has no column {symbol!r}. {suggest(symbol, self.symbols)}")
+            raise InputError(f"{self.source} has no prices of {symbol!r}. {suggest(symbol, self.symbols)}")
         return index
 
-    def closes(self, symbols: Sequence[str]) -> NDArray[np.float64]:
-        """Prices [dates, symbols], NaN where there is none."""
-        columns = [self._columns[self.index(symbol)] for symbol in symbols]
-        return np.array([[self._price(row, column) for column in columns] for row in self._rows])
+    def closes(self, symbols: Sequence[str], *, adjusted: bool = True) -> NDArray[np.float64]:
+        """Prices [dates, symbols], NaN where there is none. They are `adjusted` closes where a table has both."""
+        require_within(f"the history of these symbols in {self.source}", cells=len(self.dates) * len(symbols))
+        result = np.full((len(self.dates), len(symbols)), np.nan)
+        for at, symbol in enumerate(symbols):
+            own = self._series[self.index(symbol)]
+            result[np.searchsorted(self._days, own.days), at] = own.prices(own.adjusted if adjusted else own.close)
+        return result
 
-    def where(self, day: int, symbol: str) -> str:
-        """The cell of date number `day`, as a message should name it."""
-        return self._table.where(self._rows[day], self._columns[self.index(symbol)])
+    def is_adjusted(self, symbol: str) -> bool:
+        """Whether the symbol has an adjusted close beside its close."""
+        own = self._series[self.index(symbol)]
+        return own.adjusted != own.close
 
-    def _price(self, row: Row, column: int) -> float:
-        if row.cells[column].lower() in MISSING:
-            return math.nan
-        if (price := self._numbers.read(row, column)) <= 0:
-            raise InputError(
-                f"{self._table.where(row, column)}: a price must be above zero, not {price:g}. "
-                "Correct it, or leave the cell empty"
-            )
-        return price
+    def where(self, date: datetime.date, symbol: str) -> str:
+        """The symbol's last close up to `date`, as a message should name it."""
+        own = self._series[self.index(symbol)]
+        at = max(int(np.searchsorted(own.days, date.toordinal(), side="right")) - 1, 0)
+        return own.table.where(own.rows[at], own.close)
 
 
 def read_prices(
-    path: File, *, decimal: str | None = None, dayfirst: bool | None = None, encoding: str | None = None
+    source: Source | Sequence[Source] | Mapping[str, Source],
+    *,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    encoding: str | None = None,
 ) -> Prices:
-    """Read a table with a date column and a column of closing prices for each symbol, in any order of dates.
+    """Read a history of closing prices, in any order of dates.
 
-    `decimal` ("point" or "comma"), `dayfirst` and `encoding` are needed only if the file leaves them open.
+    A table has a column a symbol; or the columns date, symbol and close; or one symbol's prices, and that symbol
+    for its file's name. `source` is a file, a frame, a folder, a pattern such as "data/*.csv", a list of those,
+    or a mapping from symbols to their own tables. `decimal` ("point" or "comma"), `dayfirst` and `encoding` are
+    needed only if a file leaves them open.
     """
-    return Prices(
-        read_table(path, _find_header, "a date column and a column for each symbol", encoding), decimal, dayfirst
-    )
+    series: dict[str, Series] = {}
+    sources, warnings = [], []
+    for name, item in _tables(source):
+        table = read_table(item, find_header, "a date column and prices", encoding)
+        found = read_series(table, name or _stem(item), decimal, dayfirst)
+        if name is not None and len(found) != 1:
+            raise InputError(f"{table.source} must hold the prices of {name!r} alone, but has {listing(found)}")
+        for symbol, own in found.items():
+            if (earlier := series.setdefault(name or symbol, own)) is not own:
+                raise InputError(f"{symbol!r} is in both {earlier.table.source} and {table.source}. Keep one")
+        sources.append(table.source)
+        warnings += table.warnings
+    if not series:
+        raise InputError(f"{listing(sources) or 'prices'} has no column of prices. Add one")
+    is_many = isinstance(source, str | os.PathLike) and len(sources) > 1
+    return Prices(str(source) if is_many else listing(dict.fromkeys(sources), 3), series, warnings)
 
 
-def _find_header(rows: Sequence[Row]) -> int | None:
-    """The widest row that names a date column, or else the row above the first with a date and as many cells."""
-    named = [
-        index
-        for index, row in enumerate(rows)
-        if len(row.cells) > 1 and any(key(cell) in _DATE_NAMES for cell in row.cells)
-    ]
-    if named:
-        return max(named, key=lambda index: (sum(map(bool, rows[index].cells)), index))
-    for index, (above, row) in enumerate(pairwise(rows)):
-        if len(row.cells) == len(above.cells) > 1 and looks_like_date(row.cells[0]):
-            return None if looks_like_date(above.cells[0]) else index
-    return None
+def _tables(source: Source | Sequence[Source] | Mapping[str, Source]) -> list[tuple[str | None, Source]]:
+    """Each table, with the symbol that it was given for, if any."""
+    if isinstance(source, Mapping):
+        return [(str(symbol), item) for symbol, item in source.items()]
+    if isinstance(source, Sequence) and not isinstance(source, str):
+        return [table for item in source for table in _tables(item)]
+    if not isinstance(source, str | os.PathLike):
+        return [(None, source)]
+    path = os.fspath(source)
+    if os.path.isdir(path):  # noqa: PTH112
+        files = [file for file in sorted(Path(path).iterdir()) if file.suffix.lower() in _SUFFIXES]
+    elif glob.escape(path) != path and not os.path.exists(split_sheet(path)[0]):  # noqa: PTH110
+        files = sorted(map(Path, glob.glob(path)))  # noqa: PTH207
+    else:
+        return [(None, source)]
+    # Office keeps a lock file beside an open workbook, and macOS a hidden one beside a copy.
+    if not (files := [file for file in files if not file.name.startswith((".", "~$"))]):
+        raise InputError(f"there is no table of prices in {path}. Check the path")
+    return [(None, file) for file in files]
 
 
-def _date_column(table: Table) -> int:
-    keys = [key(name) for name in table.header]
-    named = [keys.index(name) for name in _DATE_NAMES if name in keys]
-    # DAY and TIME are tickers too.
-    return next((column for column in named if looks_like_date(table.rows[0].cells[column])), 0)
+def _stem(source: Source) -> str | None:
+    """The symbol that a file is named after: 4063.T for 4063.T.csv, or a sheet's name."""
+    if not isinstance(source, str | os.PathLike):
+        return None
+    path, sheet = split_sheet(source)
+    name = Path(path)
+    while name.suffix.lower() in _SUFFIXES:
+        name = name.with_suffix("")
+    return sheet or name.name

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrisk.errors import InputError, listing, suggest
 from torchrisk.market.numbers import Numbers
-from torchrisk.market.table import File, Table, key, named_header, read_table
+from torchrisk.market.table import Source, Table, key, named_header, read_table
 from torchrisk.names import Names
 from torchrisk.training import ScenarioTable
 
@@ -15,7 +15,7 @@ _LABELS = ("", "id", "scenario", "index", "unnamed:_0")
 
 
 def read_scenarios(
-    path: File,
+    source: Source,
     target: str | Sequence[str],
     *,
     factors: Sequence[str] | None = None,
@@ -30,7 +30,7 @@ def read_scenarios(
     targets = [target] if isinstance(target, str) else [str(name) for name in target or ()]
     if len(set(targets)) != len(targets) or len(targets) not in (1, 2):
         raise InputError("target must name the table's column of values, or two columns of independent ones")
-    table = _table(path, targets, encoding)
+    table = _table(source, targets, encoding)
     own = _places(table, targets)
     if factors is None:
         columns = [at for at, name in enumerate(table.header) if at not in own and key(name) not in _LABELS]
@@ -45,15 +45,15 @@ def read_scenarios(
 
 
 def read_states(
-    path: File, factors: Sequence[str], *, decimal: str | None = None, encoding: str | None = None
+    source: Source, factors: Sequence[str], *, decimal: str | None = None, encoding: str | None = None
 ) -> tuple[Tensor, list[str]]:
     """The columns `factors` [rows, factors], and warnings."""
-    table = _table(path, factors, encoding)
+    table = _table(source, factors, encoding)
     return _numbers(table, _places(table, factors), decimal), table.warnings
 
 
-def _table(path: File, names: Sequence[str], encoding: str | None) -> Table:
-    table = read_table(path, named_header(*map(key, names)), f"a column {listing(map(repr, names))}", encoding)
+def _table(source: Source, names: Sequence[str], encoding: str | None) -> Table:
+    table = read_table(source, named_header(*map(key, names)), f"a column {listing(map(repr, names))}", encoding)
     table.require_distinct(table.header)
     table.drop_total(lambda row: False)
     return table
@@ -69,11 +69,6 @@ def _places(table: Table, names: Sequence[str]) -> list[int]:
 
 
 def _numbers(table: Table, columns: Sequence[int], decimal: str | None) -> Tensor:
-    if unused := [
-        repr(name or at + 1)
-        for at, name in enumerate(table.header)
-        if at not in columns and any(row.cells[at] for row in table.rows)
-    ]:
-        table.warnings.append(f"{table.source}: columns that were not used: {listing(unused)}.")
+    table.warn_unused(columns)
     numbers = Numbers(table, columns, decimal)
-    return torch.tensor([[numbers.read(row, column) for column in columns] for row in table.rows], dtype=torch.float64)
+    return torch.stack([torch.from_numpy(numbers.column(table.rows, column)) for column in columns], dim=1)

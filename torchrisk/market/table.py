@@ -1,44 +1,34 @@
-"""Reads a delimited text file into cells, however it was encoded, separated or titled."""
+"""The one table reader: finds the header in a file or frame, and the known columns under it."""
 
-import codecs
-import csv
-import io
-import os
+import functools
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
-from pathlib import Path
-from typing import NamedTuple
 
 from torchrisk.errors import InputError, listing, suggest
+from torchrisk.market.cells import Grid, uncollected
+from torchrisk.market.cells import Row as Row
+from torchrisk.market.limits import LIMITS, require_within
+from torchrisk.market.sources import File as File
+from torchrisk.market.sources import Source as Source
+from torchrisk.market.sources import grids
 
-File = str | os.PathLike[str]
-
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_BINARY = {b"PK\x03\x04": "a spreadsheet or zip", b"\xd0\xcf\x11\xe0": "a spreadsheet", b"PAR1": "a Parquet"}
-_SEPARATORS = ",;\t|"
-_HEADER_WITHIN = 50
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\0"))
-_TOTAL = re.compile(r"(grand |account )?(totals?|sum):?", re.IGNORECASE)
-
-
-class Row(NamedTuple):
-    number: int
-    """The line on which the row starts, counted from 1."""
-    cells: list[str]
-
+Aliases = Mapping[str, Sequence[str]]
+"""For a column's own name, the other names that it goes by, the likeliest first."""
 
 HeaderFinder = Callable[[Sequence[Row]], int | None]
 """Picks the header among a file's first rows, if it is there."""
+
+_HEADER_WITHIN = 50
+_TOTAL = re.compile(r"(.* )?(sub-? ?)?(totals?|sum):?|(sub-? ?)?totals?\b.*|summe|gesamt|totale|totaal", re.IGNORECASE)
+_UNIT = re.compile(r"_?[(\[](%|[$€£¥]|usd|eur|gbp|chf|jpy|quantity|years?|p\.a\.)[)\]]$|_?(%)$")
+
+
+class Ambiguous(InputError):
+    """A cell can be read in two ways. That is a fault of the whole table, and a setting decides it."""
 
 
 @dataclass
@@ -50,126 +40,160 @@ class Table:
     header: list[str]
     rows: list[Row]
     warnings: list[str] = field(default_factory=list)
+    percents: set[int] = field(default_factory=set)
+    """The known columns whose names say that they are in percent."""
 
     def where(self, row: Row, column: int | None = None) -> str:
         """A cell or row, as a message should name it."""
         name = "" if column is None else f", column {self.header[column] or column + 1}"
         return f"{self.source}, row {row.number}{name}"
 
-    def columns(self, required: Iterable[str], optional: Iterable[str]) -> dict[str, int]:
+    def columns(
+        self, required: Iterable[str], optional: Iterable[str], aliases: Aliases | None = None
+    ) -> dict[str, int]:
         """The places of the known columns by name, with a warning of any others that hold something."""
-        places = {key(name): index for index, name in enumerate(self.header)}
-        self.require_distinct(map(key, self.header))
-        for name in required:
-            if name not in places:
-                raise InputError(f"{self.source} needs a column {name!r}. It has {listing(map(repr, self.header), 20)}")
+        required = list(required)
         known = [*required, *optional]
-        for index, name in enumerate(self.header):
-            if key(name) not in known and any(row.cells[index] for row in self.rows):
-                hint = suggest(key(name), known)
-                hint = f" {hint}" if hint.startswith("Did") else ""
-                self.warnings.append(f"{self.source}: column {name or index + 1!r} was not used.{hint}")
-        return {name: index for name, index in places.items() if name in known}
+        places = self.find(known, aliases or {})
+        self.require(required, places)
+        self.warn_unused(places.values(), known)
+        return places
+
+    def find(self, names: Iterable[str], aliases: Aliases) -> dict[str, int]:
+        """The places of those of `names` that are there, under their own name or else their first alias."""
+        names = list(dict.fromkeys(names))
+        keys = [name if name in names else column_key(name) for name in map(key, self.header)]
+        places: dict[str, int] = {}
+        for name in names:
+            others = [alias for alias in aliases.get(name, ()) if alias not in names]
+            if found := next((spelling for spelling in (name, *others) if spelling in keys), None):
+                self.require_distinct(spelling for spelling in keys if spelling == found)
+                places[name] = keys.index(found)
+        self.percents |= {at for at in places.values() if "%" in self.header[at]}
+        return dict(sorted(places.items(), key=lambda item: item[1]))
+
+    def require(self, names: Iterable[str], places: Mapping[str, int], remedy: str = "") -> None:
+        for name in names:
+            if name not in places:
+                held = listing(map(repr, self.header), 30)
+                raise InputError(f"{self.source} needs a column {name!r}. It has {held}{remedy.format(name)}")
+
+    def warn_unused(self, used: Iterable[int], known: Sequence[str] = ()) -> None:
+        """Name the other columns that hold something, and what each may be a misspelling of."""
+        others = sorted(set(range(len(self.header))) - set(used))
+        names = []
+        for at in (at for at in others if any(row.cells[at] for row in self.rows)):
+            hint = suggest(key(self.header[at]), known) if known else ""
+            names.append(repr(self.header[at] or at + 1) + (f" ({hint})" if hint.startswith("Did") else ""))
+        if names:
+            self.warnings.append(f"{self.source}: columns that were not used: {listing(names, 30)}.")
 
     def require_distinct(self, names: Iterable[str]) -> None:
         for name, count in Counter(filter(None, names)).most_common(1):
             if count > 1:
                 raise InputError(f"{self.source} has {count} columns named {name!r}. Keep one")
 
-    def drop_total(self, is_data: Callable[[Row], bool]) -> None:
-        """Leave out a last row that is labelled as a total, unless it `is_data` all the same."""
-        last = self.rows[-1]
-        if len(self.rows) > 1 and any(map(_TOTAL.fullmatch, last.cells)) and not is_data(last):
-            self.warnings.append(f"{self.where(last)} was taken for a total and left out.")
-            self.rows.pop()
+    def drop_total(self, is_data: Callable[[Row], bool], *, anywhere: bool = False) -> None:
+        """Leave out a last row, or any row, that is labelled as a total, unless it `is_data` all the same."""
+        rows = self.rows if anywhere else self.rows[-1:]
+        totals = [row for row in rows if not is_data(row) and any(map(_TOTAL.fullmatch, row.cells))]
+        self.drop(totals, "taken for a total")
+
+    def drop(self, rows: Sequence[Row], reason: str) -> None:
+        """Leave out `rows` with a warning, unless they are all that there is."""
+        if 0 < len(rows) < len(self.rows):
+            numbers = dict.fromkeys(row.number for row in rows)
+            which = f"rows {listing(map(str, numbers), 30)} were" if len(rows) > 1 else f"row {rows[0].number} was"
+            self.warnings.append(f"{self.source}, {which} {reason} and left out.")
+            self.rows = [row for row in self.rows if row.number not in numbers]
 
 
+@functools.lru_cache(4096)
 def key(name: str) -> str:
     """A column's or type's name in its plain spelling: "Down-Out Call" is down_out_call."""
     return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
 
 
-def named_header(*names: str) -> HeaderFinder:
-    """Finds the first row with the most of `names`."""
+def column_key(name: str) -> str:
+    """`key`, without a unit or a footnote's mark.
+
+    >>> column_key("Strike ($)"), column_key("Adj. Close**")
+    ('strike', 'adj_close')
+    """
+    return _UNIT.sub("", key(name)).replace("._", "_").strip("*:.#_")
+
+
+def named_header(*names: str, aliases: Aliases | None = None, least: int = 1) -> HeaderFinder:
+    """Finds the first row with the most of `names`, if it has at `least` so many."""
+    spellings = [{name, *(aliases or {}).get(name, ())} for name in names]
 
     def find(rows: Sequence[Row]) -> int | None:
-        counts = [len(set(names) & set(map(key, row.cells))) for row in rows]
-        return counts.index(max(counts)) if any(counts) else None
+        keys = ({*map(key, row.cells), *map(column_key, row.cells)} for row in rows)
+        counts = [sum(not held.isdisjoint(group) for group in spellings) for held in keys]
+        return counts.index(max(counts)) if max(counts, default=0) >= least else None
 
     return find
 
 
-def read_table(path: File, find_header: HeaderFinder, expected: str, encoding: str | None = None) -> Table:
-    """The table in `path`. `expected` describes its header, for when none is found."""
-    source = os.fspath(path)
-    text, warnings = _decode(source, encoding)
-    candidates = []
-    for separator in _SEPARATORS:
-        rows = list(islice(_rows(source, text, separator, strict=False), _HEADER_WITHIN))
-        if (start := find_header(rows)) is not None:
-            candidates.append((len(rows[start].cells), separator, start))
-    if not candidates:
-        raise InputError(f"{source} {'has no header with' if text.strip() else 'is empty. It needs'} {expected}")
-    _, separator, start = max(candidates, key=lambda candidate: candidate[0])
-    header, *rows = islice(_rows(source, text, separator, strict=True), start, None)
-    table = Table(source, separator, header.cells, [row for row in rows if row.cells != ["```"]], warnings)
+@uncollected()
+def read_table(path: Source, find_header: HeaderFinder, expected: str, encoding: str | None = None) -> Table:
+    """The table in a text, spreadsheet or Parquet file, or a frame. `expected` describes its header."""
+    options, warnings = grids(path, encoding)
+    grid, start = _choose(options, find_header, expected)
+    rows = islice(grid.rows(True), start, None)
+    header = next(rows).cells
+    require_within(grid.source, columns=len(header))
+    # A header comes again where pages or files were joined.
+    body = [row for row in islice(rows, LIMITS["cells"] // len(header) + 1) if row.cells != header]
+    require_within(grid.source, cells=len(body) * len(header))
+    table = Table(grid.source, grid.separator, header, body, warnings)
     if not table.rows:
-        raise InputError(f"{source} has a header but no rows")
+        raise InputError(f"{table.source} has a header but no rows")
+    _drop_notes(table)
     _square(table)
     return table
 
 
-def _decode(source: str, encoding: str | None) -> tuple[str, list[str]]:
-    try:
-        data = Path(source).read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {source}: {error.strerror}. Check the path") from None
-    for start, kind in _BINARY.items():
-        if data.startswith(start):
-            raise InputError(f"{source} is {kind} file. Save it as CSV")
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
-    if marked is None and data[:200].count(0) > len(data[:200]) / 3:
-        marked = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        return data.decode(marked or "utf-8"), []
-    except LookupError:
-        raise InputError(f"unknown encoding {encoding!r}. Use a name such as utf-8 or cp1252") from None
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        fault = f"{source}, row {line} is not {marked or 'UTF-8'} text"
-    if marked is None and not re.search(b"[\x81\x8d\x8f\x90\x9d]", data):
-        return data.decode("cp1252"), [f"{fault}, so the file was read as cp1252. If that is wrong, set encoding."]
-    raise InputError(f"{fault}. Save the file as UTF-8, or name its code page, such as encoding=cp1251")
+def _choose(options: Sequence[Grid], find_header: HeaderFinder, expected: str) -> tuple[Grid, int]:
+    """The one sheet that has such a header, or the separator that makes it widest; and the header's place."""
+    found, widest, source = [], list[str](), options[0].source if options else "the workbook"
+    for grid in options:
+        rows = list(islice(grid.rows(False), _HEADER_WITHIN))
+        if (width := max((len(row.cells) for row in rows), default=0)) > len(widest):
+            require_within(grid.source, columns=width)
+            source, widest = grid.source, max((row.cells for row in rows), key=lambda cells: sum(map(bool, cells)))
+        if (start := find_header(rows)) is not None:
+            found.append((len(rows[start].cells), grid, start))
+    if not found and not widest:
+        raise InputError(f"{source} is empty. It needs {expected}")
+    if not found:
+        seen = listing(repr(cell[:30]) for cell in widest)
+        raise InputError(f"{source} has no header with {expected}. Its fullest row is {seen}")
+    if len(sheets := list(dict.fromkeys(grid.source for _, grid, _ in found))) > 1:
+        raise InputError(f"{len(sheets)} sheets have {expected}. Give one of them as the path: {listing(sheets, 20)}")
+    return max(found, key=lambda candidate: candidate[0])[1:]
 
 
-def _rows(source: str, text: str, separator: str, *, strict: bool) -> Iterable[Row]:
-    """The rows that hold something. Only a `strict` reading reports a fault."""
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
-    number = 1
-    try:
-        for cells in reader:
-            if any(
-                cells := [cell.strip() if cell.isascii() and cell.isprintable() else _clean(cell) for cell in cells]
-            ):
-                # An unclosed quote swallows the rows after it, and would lose them in silence.
-                if strict and any("\n" in cell and cell.count(separator) >= max(len(cells) - 1, 2) for cell in cells):
-                    raise csv.Error("a quoted cell runs over whole rows")
-                yield Row(number, cells)
-            number = reader.line_num + 1
-    except csv.Error as error:
-        if strict:
-            raise InputError(f"{source}, row {number}: {error}. Check its quotation marks") from None
-
-
-def _clean(cell: str) -> str:
-    return unicodedata.normalize("NFC", cell.translate(_INVISIBLE)).replace("\r", "\n").strip()
+def _drop_notes(table: Table) -> None:
+    """Leave out comments, and the prose that exports put under a table."""
+    if sum(map(bool, table.header)) < 2:
+        return
+    notes = [row for row in table.rows if row.cells[0].startswith("# ") and not any(row.cells[1:])]
+    for row in reversed(table.rows):
+        cells = [cell for cell in row.cells if cell]
+        words = [word for word in cells[0].split() if word.rstrip(":.").isalpha()]
+        if len(cells) > 1 or not ((len(words) > 3 and not cells[0].isupper()) or re.match(r"\D{4,}: |\*", cells[0])):
+            break
+        notes += [row] * (not cells[0].startswith("# "))
+    table.drop(sorted(notes), "taken for a note")
 
 
 def _square(table: Table) -> None:
     width = len(table.header)
     named = max(index for index, name in enumerate(table.header) if name) + 1
-    short = [row for row in table.rows if len(row.cells) < named]
-    for row in table.rows:
+    uneven = [row for row in table.rows if len(row.cells) != width]
+    short = [row for row in uneven if len(row.cells) < named and table.separator]
+    for row in uneven:
         if any(row.cells[width:]):
             raise InputError(
                 f"{table.where(row)} has {len(row.cells)} cells under {width} columns. "

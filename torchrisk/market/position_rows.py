@@ -1,0 +1,202 @@
+"""Makes a position from one row of a table."""
+
+import datetime
+import inspect
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from torchrisk.errors import InputError, one_of
+from torchrisk.instruments import Position
+from torchrisk.market.dates import Dates, looks_like_date
+from torchrisk.market.numbers import MISSING, Numbers
+from torchrisk.market.option_symbols import MULTIPLIER, ListedOption, listed_option
+from torchrisk.market.position_columns import EXTRAS, SIDES, STYLES, TYPE_NAMES
+from torchrisk.market.table import Ambiguous, Row, Table, key
+from torchrisk.market.terms import POSITION_TERMS, Types, contract_terms, make_position
+from torchrisk.times import year_fraction, years
+
+_TEXTS = ("id", "symbol", "type", "underlying", "right", "style", "side", "currency")
+_TIMES = ("expiry", "watch_from", "watch_until")
+_MOST_YEARS = 100
+_CASH = re.compile(r"cash( (&|and) (money market|cash investments))?|[a-z]{3} cash|[A-Z]{5}\*\*", re.IGNORECASE)
+
+
+class RowReader:
+    """Reads rows whose `columns` are known. `notes` gathers, for each thing worth a warning, the rows' numbers."""
+
+    def __init__(
+        self,
+        table: Table,
+        columns: Mapping[str, int],
+        types: Types,
+        asof: datetime.date,
+        decimal: str | None,
+        dayfirst: bool | None,
+    ) -> None:
+        self._table, self._columns, self._types, self._asof = table, columns, types, asof
+        self._terms = {name: contract_terms(kind) for name, kind in types.items()}
+        texts = {*_TEXTS, *(name for own in self._terms.values() for name, term in own.items() if _is(term, str))}
+        self._numbers = Numbers(table, (at for name, at in columns.items() if name not in texts), decimal)
+        self._dates = Dates(table, (at for name, at in columns.items() if name in _TIMES), dayfirst)
+        self._counts_contracts = key(table.header[columns["quantity"]]) in ("contracts", "lots")
+        self._is_plain = not {"right", "style"} & columns.keys()
+        self.has_dates = False
+        self.notes: dict[str, list[str]] = {}
+
+    def cell(self, row: Row, name: str) -> str:
+        """A column's text, or nothing if the column or the value is missing."""
+        text = row.cells[self._columns[name]] if name in self._columns else ""
+        # NA, NAN and NULL are tickers too.
+        return "" if text.lower() in MISSING and not (name in ("symbol", "id") and text.isalpha()) else text
+
+    def holds_nothing(self, row: Row) -> bool:
+        """Whether the quantity is zero, or is missing beside a market value of zero."""
+        name = "quantity" if self.cell(row, "quantity") else "market_value"
+        try:
+            return bool(self.cell(row, name)) and self._number(row, name) == 0
+        except InputError:
+            return False
+
+    def position(self, row: Row) -> Position:
+        try:
+            option = listed_option(self.cell(row, "symbol"))
+        except InputError as error:
+            raise InputError(f"{self._where(row, 'symbol')}: {error}") from None
+        kind = self._type(row, option)
+        own = self._terms[kind]
+        terms: dict[str, Any] = {}
+        for name, column in self._columns.items():
+            if name in own or name in POSITION_TERMS:
+                # NaN in a term is a fault, where a dash or N/A is a blank.
+                if self.cell(row, name) or (row.cells[column].lower() == "nan" and name in own):
+                    terms[name] = self._term(name, own.get(name), row, column)
+            elif name not in EXTRAS and self.cell(row, name).strip("0.,"):
+                self._note(f"{name} does not apply to the type in row {{}}, and was not used", row)
+        terms["type"] = kind
+        if option is not None:
+            self._add_listed(row, option, terms)
+        elif "strike" in own and "multiplier" not in terms and (self._counts_contracts or self.cell(row, "right")):
+            self._note("the options in row {} are on one share each. If they are contracts, add a multiplier", row)
+        if own and self.cell(row, "underlying"):
+            terms["symbol"] = self.cell(row, "underlying")
+        if kind == "cash":
+            self._add_cash(row, terms)
+        if "quantity" in terms and self.cell(row, "side"):
+            terms["quantity"] = self._signed(row, terms["quantity"])
+        return make_position(terms, self._types, self._table.where(row))
+
+    def _type(self, row: Row, option: ListedOption | None) -> str:
+        """The type's own name, from all the columns that bear on it."""
+        if option is None and self._is_plain and self.cell(row, "type") in self._types:
+            return self.cell(row, "type")
+        given = key(self.cell(row, "type")).replace("_and_in_", "_in_").replace("_and_out_", "_out_")
+        name = given if given in self._types else TYPE_NAMES.get(given, given)
+        right = self._word(row, "right", {"c": "call", "p": "put", "call": "call", "put": "put"}) or ""
+        if option is not None:
+            if right not in ("", option.type) or not (name in ("", "option") or name.endswith(option.type)):
+                raise InputError(f"{self._where(row, 'symbol')}: the symbol is a {option.type}'s, but the type is not")
+            right = option.type
+        if right and (name in ("", "option") or f"{name}_{right}" in self._types):
+            name = right if name in ("", "option") else f"{name}_{right}"
+        elif right and name in self._types and not name.endswith(right):
+            raise InputError(f"{self._where(row, 'right')}: a {name} is no {right}. Correct one of them")
+        elif name == "option" or (not name and (self.cell(row, "strike") + self.cell(row, "expiry")).strip("0.,")):
+            raise InputError(f"{self._where(row, 'type')}: nothing says whether this is a call or a put. Give its type")
+        elif not name and "type" not in self._columns:
+            name = "cash" if _CASH.fullmatch(self.cell(row, "symbol")) else "share"
+            self._note(f"with no column of types, row {{}} was taken for {'cash' if name == 'cash' else 'shares'}", row)
+        elif not name:
+            raise InputError(f"{self._where(row, 'type')}: the cell is empty. Give a type, such as share or call")
+        if name in ("call", "put") and (style := self._word(row, "style", STYLES)) not in (None, "european"):
+            name = f"{style}_{name}"
+        try:
+            return one_of("type", name if name in self._types or name != given else self.cell(row, "type"), self._types)
+        except InputError as error:
+            raise InputError(f"{self._where(row, 'type')}: {error}") from None
+
+    def _add_listed(self, row: Row, option: ListedOption, terms: dict[str, Any]) -> None:
+        own = {"strike": option.strike, "expiry": self._until(option.expiry, self._where(row, "symbol"))}
+        for name, value in own.items():
+            if not math.isclose(terms.setdefault(name, value), value):
+                raise InputError(f"{self._where(row, name)}: the option's symbol has another {name}. Correct one")
+        terms.setdefault("id", " ".join(terms["symbol"].split()))
+        terms.setdefault("multiplier", MULTIPLIER)
+        terms["symbol"] = option.symbol
+        if terms["type"] == option.type and not self.cell(row, "style"):
+            self._note("the listed options in row {} are priced as European", row)
+
+    def _add_cash(self, row: Row, terms: dict[str, Any]) -> None:
+        terms.setdefault("symbol", "cash")
+        if "quantity" not in terms and self.cell(row, "market_value"):
+            terms["quantity"] = self._number(row, "market_value")
+        elif self.cell(row, "price") and self._number(row, "price") not in (0, 1):
+            raise InputError(
+                f"{self._where(row, 'price')}: cash has a price of 1. Give the amount as its quantity, "
+                "or if the column of types means something else, set +columns.type=null"
+            )
+
+    def _signed(self, row: Row, quantity: float) -> float:
+        if self._word(row, "side", SIDES) == "short":
+            return -abs(quantity)
+        if quantity < 0:
+            raise InputError(f"{self._where(row, 'side')}: the side is long, but the quantity negative. Correct one")
+        return quantity
+
+    def _term(self, name: str, parameter: inspect.Parameter | None, row: Row, column: int) -> Any:
+        cell = row.cells[column]
+        if name in _TEXTS or _is(parameter, str):
+            return cell
+        if name in _TIMES:
+            return self._time(name, row, column)
+        if _is(parameter, bool) and cell.lower() in ("true", "false"):
+            return cell.lower() == "true"
+        value = self._numbers.read(row, column)
+        return int(value) if _is(parameter, int) and value.is_integer() else value
+
+    def _time(self, name: str, row: Row, column: int) -> float:
+        """Years from a date, a number of years or trading days such as 10d."""
+        cell, where = row.cells[column], self._table.where(row, column)
+        if re.fullmatch(r"\d+\s*[dD]", cell):
+            return years(name, cell)
+        if looks_like_date(cell):
+            date = self._dates.read(row, column)
+            return self._until(max(date, self._asof) if name == "watch_from" else date, where)
+        try:
+            time = self._numbers.read(row, column)
+        except Ambiguous:
+            raise
+        except InputError:
+            raise InputError(f"{where}: {cell!r} is not a date or a number of years. Write it as 2024-12-31") from None
+        if time > _MOST_YEARS:
+            raise InputError(f"{where}: {cell!r} would be {time:g} years. Give a date, or years such as 0.25")
+        return time
+
+    def _until(self, date: datetime.date, where: str) -> float:
+        self.has_dates = True
+        if date < self._asof:
+            raise InputError(f"{where}: {date} is in the past, as of {self._asof}. Remove the row, or set asof")
+        return year_fraction(self._asof, date)
+
+    def _word(self, row: Row, name: str, meanings: Mapping[str, str]) -> str | None:
+        if not (text := self.cell(row, name)):
+            return None
+        if key(text) not in meanings:
+            raise InputError(
+                f"{self._where(row, name)}: {text!r} is not {' or '.join(dict.fromkeys(meanings.values()))}"
+            )
+        return meanings[key(text)]
+
+    def _number(self, row: Row, name: str) -> float:
+        return self._numbers.read(row, self._columns[name])
+
+    def _where(self, row: Row, name: str) -> str:
+        return self._table.where(row, self._columns.get(name))
+
+    def _note(self, text: str, row: Row) -> None:
+        self.notes.setdefault(text, []).append(str(row.number))
+
+
+def _is(parameter: inspect.Parameter | None, kind: type) -> bool:
+    return parameter is not None and parameter.annotation in (kind, kind.__name__)
