@@ -124,12 +124,9 @@ class Instrument:
     def resume(self, state: Tensor, path: Path, dates: int) -> Tensor:
         """What `carry` would keep of a whole path, from the `state` that it kept of the first `dates`, and the rest.
 
-        Monitors need it. A contract that overrides `carry` overrides this too.
+        Monitors need it of a contract that overrides `carry`. The rest of the path may hold no date.
         """
-        if type(self).carry is not Instrument.carry:
-            raise InputError(f"{type(self).__name__} defines carry, so a monitor needs its resume(state, path, dates)")
-        legs = state.unflatten(0, (len(self.symbols), dates))
-        return torch.cat([piece for index, past in enumerate(legs) for piece in (past, path.leg(index).prices)])
+        raise InputError(f"{type(self).__name__} defines carry, so a monitor needs its resume(state, path, dates)")
 
     def profile(self, time: float) -> Profile:
         """Hints about the value at `time`. They change a proxy's accuracy, never what it aims at."""

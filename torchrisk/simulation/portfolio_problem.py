@@ -77,7 +77,8 @@ class PortfolioProblem:
         self.model = model.subset(portfolio.symbols or model.symbols[:1])
         self.portfolio = portfolio
         self.warnings = [*model.warnings, *portfolio.warnings, *self._date_warnings(), *self._barrier_warnings()]
-        self.value, self.value_error = value_today(self.model, portfolio, samples, engine or LocalEngine())
+        valuation = value_today(self.model, portfolio, samples, engine or LocalEngine())
+        self.value, self.value_error, self.position_values = valuation
         self._factor = math.exp(-number("rate x horizon", model.rate * self.horizon, least=-500)) if discount else 1.0
 
         self._build(CPU, self.dtype)
@@ -95,6 +96,16 @@ class PortfolioProblem:
     def scenarios(self, count: int, noise: Noise) -> Tensor:
         """Prices and states at the horizon [scenarios, factors], in float64."""
         return self._source.sample(count, noise).T
+
+    @property
+    def settled(self) -> Sequence[int]:
+        """Numbers of the positions that expire by the horizon."""
+        return self._source.settled
+
+    def scenarios_and_payments(self, count: int, noise: Noise) -> tuple[Tensor, Tensor]:
+        """`scenarios`, and each settled position's share of their cash paid [scenarios, settled]."""
+        scenarios, payments = self._source.sample_with_payments(count, noise)
+        return scenarios.T, payments.T
 
     def inner_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
         """Unbiased samples of each scenario's loss [scenarios, samples], in float64."""

@@ -37,8 +37,8 @@ class ScenarioSource:
             for rank in range(len(batch.instruments[0].state_names(horizon))):
                 for member in batch.members:
                     self.states.setdefault(member, []).append(len(self.names))
-                    owner = portfolio.positions[member].id or f"position_{member + 1}"
-                    self.names.append(f"{owner}.{instruments[member].state_names(horizon)[rank]}")
+                    self.names.append(f"{label(portfolio, member)}.{instruments[member].state_names(horizon)[rank]}")
+        self.settled = [member for batch in paying for member in batch.members]
         self.pays_cash = bool(paying)
         self.names += ["cash_paid"] * self.pays_cash
 
@@ -51,10 +51,14 @@ class ScenarioSource:
             for batch in paying
         ]
         self._accrued = [(b.units * torch.exp(model.rate * (horizon - b.expiries()))).to(device) for b in paying]
-        self.width = self._world.width + len(self.names) - len(model.symbols)
+        self.width = self._world.width + len(self.settled) + len(self.names) - len(model.symbols)
 
     def sample(self, count: int, noise: Noise) -> Tensor:
         """Scenarios as columns [factors, scenarios], in float64."""
+        return self.sample_with_payments(count, noise)[0]
+
+    def sample_with_payments(self, count: int, noise: Noise) -> tuple[Tensor, Tensor]:
+        """The same, and what each of `settled` has paid, with interest [positions, scenarios]."""
         history = self._world.sample(count, noise)
         columns = [history.final, *([history.variances] if len(history.variances) else [])]
         for contract, layout, batch in self._carrying:
@@ -64,13 +68,18 @@ class ScenarioSource:
                 name = type(contract).__name__
                 raise InputError(f"{name}.carry must return shape {list(wanted)}, not {list(state.shape)}")
             columns.append(state.reshape(-1, count).double())
-        if self.pays_cash:
-            cash = history.final.new_zeros(count)
-            for (contract, layout, batch), accrued in zip(self._paying, self._accrued, strict=True):
-                payoffs = batch.checked("payoff", contract.payoff(PastPath(layout, history)), count, 1)
-                cash += accrued @ payoffs[..., 0].double()
-            columns.append(cash[None])
-        return torch.cat(columns) if len(columns) > 1 else history.final
+        pieces = [history.final[:0]]
+        for (contract, layout, batch), accrued in zip(self._paying, self._accrued, strict=True):
+            payoffs = batch.checked("payoff", contract.payoff(PastPath(layout, history)), count, 1)
+            pieces.append(accrued[:, None] * payoffs[..., 0])
+        payments = torch.cat(pieces)
+        columns += [payments.sum(dim=0, keepdim=True)] * self.pays_cash
+        return torch.cat(columns) if len(columns) > 1 else history.final, payments
+
+
+def label(portfolio: Portfolio, member: int) -> str:
+    """A position's name among the factors."""
+    return portfolio.positions[member].id or f"position_{member + 1}"
 
 
 def real_world(model: Model, start: float, end: float, groups: Sequence[Batch], device: torch.device) -> RealWorld:

@@ -1,10 +1,10 @@
 """Today's value of a book."""
 
 import math
-import statistics
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchrisk.errors import SimulationError
 from torchrisk.instruments import Portfolio
@@ -25,6 +25,8 @@ class Valuation(NamedTuple):
     value: float
     error: float
     """The standard error: zero if every position has a closed form."""
+    positions: Tensor
+    """The value of each [positions]."""
 
 
 def value_today(model: Model, portfolio: Portfolio, samples: int, engine: LocalEngine) -> Valuation:
@@ -35,22 +37,23 @@ def value_today(model: Model, portfolio: Portfolio, samples: int, engine: LocalE
     has_formula = [position.instrument.has_closed_form(model, 0.0) for position in portfolio]
     spots = model.today[:, None]
     formulas = FormulaPricer(model, portfolio, (i for i, known in enumerate(has_formula) if known), 0.0, {}, CPU)
-    valuation = Valuation(float(formulas.value(spots)), 0.0)
+    values, error = spots.new_zeros(len(portfolio)), 0.0
+    values[formulas.members] = formulas.position_values(spots)[:, 0]
     if simulated := [index for index, known in enumerate(has_formula) if not known]:
         groups = group_positions(model, portfolio, simulated, "by_underlying")
-        pricer = PathPricer(model, portfolio, groups, 0.0, {}, torch.float64, CPU, smooth_first=True)
+        ranks = {member: rank for rank, member in enumerate(simulated)}
+        pricer = PathPricer(model, portfolio, groups, 0.0, {}, torch.float64, CPU, parts=ranks, smooth_first=True)
         points = 2 ** math.ceil(math.log2(samples / SCRAMBLES))
-        block = min(points, 2 ** max(int(math.log2(_BLOCK / pricer.width)), 6))
+        block = min(points, 2 ** max(int(math.log2(_BLOCK / max(pricer.width, len(simulated)))), 6))
 
-        def mean(scramble: int) -> float:
+        def mean(scramble: int) -> Tensor:
             stream = Stream(0, ("today", scramble), torch.float64)
-            losses = (pricer.losses(spots.T, block, Sobol(stream, span)) for span in spans(points, block))
-            return -sum(float(loss.sum()) for loss in losses) / points
+            losses = (pricer.split_losses(spots.T, block, Sobol(stream, span)) for span in spans(points, block))
+            return -torch.stack([loss.sum(dim=(1, 2)) for loss in losses]).sum(dim=0) / points
 
         with engine.start(CPU) as workers:
-            means = list(workers.map(mean, range(SCRAMBLES)))
-        error = statistics.stdev(means) / math.sqrt(SCRAMBLES) if all(map(math.isfinite, means)) else math.nan
-        valuation = Valuation(valuation.value + sum(means) / SCRAMBLES, error)
-    if not math.isfinite(valuation.value):
+            means = torch.stack(list(workers.map(mean, range(SCRAMBLES))))
+        values[simulated], error = means.mean(dim=0), float(means.sum(dim=1).std()) / math.sqrt(SCRAMBLES)
+    if not values.isfinite().all():
         raise SimulationError("today's value is NaN or infinite. Check the book's payoffs and the model's units")
-    return valuation
+    return Valuation(float(values.sum()), error, values)
