@@ -15,6 +15,7 @@ if TYPE_CHECKING:
         Dynamic,
         Greeks,
         Jackknife,
+        Multilevel,
         Nested,
         Regression,
         Result,
@@ -51,7 +52,14 @@ if TYPE_CHECKING:
         load,
     )
     from torchrisk.reports import Study, plot_losses, plot_residuals, plot_study, study
-    from torchrisk.simulation import GaussianProblem, GordyJunejaProblem, LocalEngine, PortfolioProblem, Problem
+    from torchrisk.simulation import (
+        GaussianProblem,
+        GordyJunejaProblem,
+        LocalEngine,
+        PortfolioProblem,
+        Problem,
+        QuadraticProblem,
+    )
     from torchrisk.training import ScenarioTable, Validation, train, validate
 
 __version__ = "0.1.0"
@@ -81,6 +89,7 @@ __all__ = [
     "MeanLoss",
     "Merton",
     "Model",
+    "Multilevel",
     "Nested",
     "Network",
     "Noise",
@@ -89,6 +98,7 @@ __all__ = [
     "PortfolioProblem",
     "Position",
     "Problem",
+    "QuadraticProblem",
     "Ranked",
     "Regression",
     "Result",

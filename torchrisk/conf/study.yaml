@@ -12,6 +12,7 @@ defaults:
   - estimator@settings.dynamic: dynamic
   - estimator@settings.sequential: sequential
   - estimator@settings.adaptive: adaptive
+  - estimator@settings.multilevel: multilevel
   - proxy: splines
   - trainer: auto
   - engine: local

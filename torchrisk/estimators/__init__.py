@@ -6,6 +6,7 @@ from torchrisk.estimators.delta_gamma import DeltaGamma
 from torchrisk.estimators.dynamic import Dynamic
 from torchrisk.estimators.greek_results import Greeks
 from torchrisk.estimators.jackknife import Jackknife
+from torchrisk.estimators.multilevel import Multilevel
 from torchrisk.estimators.nested import Nested
 from torchrisk.estimators.regression import Regression
 from torchrisk.estimators.result import Result
@@ -22,6 +23,7 @@ __all__ = [
     "Estimator",
     "Greeks",
     "Jackknife",
+    "Multilevel",
     "Nested",
     "Regression",
     "Result",

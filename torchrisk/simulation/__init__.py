@@ -4,6 +4,7 @@ from torchrisk.simulation.engine import LocalEngine
 from torchrisk.simulation.gaussian import GaussianProblem, GordyJunejaProblem
 from torchrisk.simulation.portfolio_problem import PortfolioProblem
 from torchrisk.simulation.problem import Problem, SplitProblem
+from torchrisk.simulation.quadratic import QuadraticProblem
 from torchrisk.simulation.sampler import Progress, Sampler
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "PortfolioProblem",
     "Problem",
     "Progress",
+    "QuadraticProblem",
     "Sampler",
     "SplitProblem",
 ]
