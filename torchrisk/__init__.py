@@ -26,7 +26,7 @@ if TYPE_CHECKING:
         greeks,
     )
     from torchrisk.instruments import Instrument, Portfolio, Position
-    from torchrisk.market import calibrate, read_market, read_positions, read_prices, read_scenarios
+    from torchrisk.market import calibrate, read_market, read_positions, read_prices, read_scenarios, read_stresses
     from torchrisk.measures import (
         ExcessLoss,
         Expectation,
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
         TrackingError,
         ValueAtRisk,
     )
-    from torchrisk.models import GBM, Heston, Merton, Model
+    from torchrisk.models import GBM, Heston, Historical, Merton, Model, StudentT
     from torchrisk.noise import Noise
     from torchrisk.proxies import (
         ClosedFormPrices,
@@ -51,7 +51,17 @@ if TYPE_CHECKING:
         ValueProxy,
         load,
     )
-    from torchrisk.reports import Study, plot_losses, plot_residuals, plot_study, study
+    from torchrisk.reports import (
+        Backtest,
+        Study,
+        backtest,
+        html_report,
+        plot_backtest,
+        plot_losses,
+        plot_residuals,
+        plot_study,
+        study,
+    )
     from torchrisk.simulation import (
         GaussianProblem,
         GordyJunejaProblem,
@@ -59,6 +69,8 @@ if TYPE_CHECKING:
         PortfolioProblem,
         Problem,
         QuadraticProblem,
+        Stress,
+        stress,
     )
     from torchrisk.training import ScenarioTable, Validation, train, validate
 
@@ -67,6 +79,7 @@ __version__ = "0.1.0"
 __all__ = [
     "GBM",
     "Adaptive",
+    "Backtest",
     "ClosedFormPrices",
     "Combined",
     "CrossTerms",
@@ -81,6 +94,7 @@ __all__ = [
     "Greeks",
     "Heston",
     "Hinges",
+    "Historical",
     "InputError",
     "Instrument",
     "Jackknife",
@@ -107,16 +121,21 @@ __all__ = [
     "Sequential",
     "SimulationError",
     "Splines",
+    "Stress",
+    "StudentT",
     "Study",
     "TrackingError",
     "Validation",
     "ValueAtRisk",
     "ValueProxy",
     "Weighted",
+    "backtest",
     "calibrate",
     "estimate",
     "greeks",
+    "html_report",
     "load",
+    "plot_backtest",
     "plot_losses",
     "plot_residuals",
     "plot_study",
@@ -124,6 +143,8 @@ __all__ = [
     "read_positions",
     "read_prices",
     "read_scenarios",
+    "read_stresses",
+    "stress",
     "study",
     "train",
     "validate",

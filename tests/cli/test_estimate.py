@@ -19,7 +19,7 @@ NO_GPU = pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine w
 def test_a_run_prints_its_figures_and_writes_its_folder(run):
     code, out, err = run(*BOOK, "seed=1")
     (folder,) = Path("runs").iterdir()
-    assert (code, sorted(os.listdir(folder))) == (0, ["config.yaml", "loss.png", "result.json"])
+    assert (code, sorted(os.listdir(folder))) == (0, ["config.yaml", "loss.png", "report.html", "result.json"])
     assert all(text in out for text in ("Value today", "VaR 99%", "ES 97.5%", "sampling error only"))
     assert "Fitting 100%" in err
     assert "Fitting" not in out
@@ -86,7 +86,10 @@ def test_a_sweep_gives_each_job_a_folder(run):
         ((*BOOK, "rate=${nothing}"), "nothing"),
         ((*BOOK, "--config-dir", "nowhere"), "nowhere"),
         ((*BOOK, "positions=missing.csv"), "cannot read missing.csv"),
-        ((*BOOK, "positions=symbol.csv"), "symbol.csv, row 2, column symbol: 'ALDR' has no prices. Did you mean 'ALDER'"),
+        (
+            (*BOOK, "positions=symbol.csv"),
+            "symbol.csv, row 2, column symbol: 'ALDR' has no prices. Did you mean 'ALDER'",
+        ),
         ((*BOOK, "positions=type.csv"), "type.csv, row 2, column type: unknown type 'swap'"),
         ((*BOOK, "asof=2026-02-01"), "book.csv, row 5, column expiry: 2026-01-09 is in the past"),
         ((*BOOK, "market=market.csv"), "prices and market both"),

@@ -15,13 +15,14 @@ from torchrisk.instruments import Portfolio, Position
 from torchrisk.market import calibrate, read_market, read_positions, read_prices
 from torchrisk.market.history import chosen_symbols
 from torchrisk.market.market_table import read_correlation
+from torchrisk.market.prices import Prices
 from torchrisk.market.terms import all_types, make_position
 from torchrisk.models import GBM, Heston, Merton, Model
 from torchrisk.models.base import Dynamics
 
 _MODEL_KEYS = (
     *("symbols", "spot", "vol", "drift", "dividend", "window", "shrinkage", "repair_correlation"),
-    *("heston", "merton", "steps_per_year"),
+    *("heston", "merton", "steps_per_year", "law"),
 )
 
 
@@ -35,15 +36,13 @@ def model_and_portfolio(config: Config) -> tuple[Model, Portfolio]:
     spelling = {key: config[key] for key in ("decimal", "encoding")}
     rate = 0.0 if config["rate"] is None else config["rate"]
     common: Config = {"rate": rate, "repair_correlation": model["repair_correlation"] or False}
-    flows = {"drift": _by_symbol(model["drift"]), "dividend": _by_symbol(model["dividend"]) or 0.0}
+    flows, law = _flows(model), instantiate("model.law", model["law"])
 
     if config["prices"] is not None:
-        prices = read_prices(_path(config["prices"]), dayfirst=config["dayfirst"], **spelling)
-        portfolio = _portfolio(config, config["asof"] or prices.asof, prices.symbols)
-        portfolio.require_symbols(prices.symbols, prices.source)
+        prices, portfolio = _prices_and_portfolio(config)
         named = [name for value in flows.values() if isinstance(value, dict) for name in value]
         symbols = chosen_symbols(prices, [*portfolio.symbols, *named])
-        fit = {"window": model["window"], "shrinkage": model["shrinkage"], "asof": config["asof"]}
+        fit = {"window": model["window"], "shrinkage": model["shrinkage"], "asof": config["asof"], "law": law}
         correlation, notes = _correlation(config, symbols)
         result = calibrate(prices, symbols=symbols, correlation=correlation, **fit, **flows, **common)
     elif config["market"] is not None:
@@ -60,7 +59,30 @@ def model_and_portfolio(config: Config) -> tuple[Model, Portfolio]:
         result = GBM(symbols, correlation=0.0 if correlation is None else correlation, **levels, **flows, **common)
         portfolio = _portfolio(config, config["asof"], result.symbols)
     result.warnings += tuple(notes)
+    if law is not None and result.law is None:
+        result = result.with_law(law)
     return result.with_dynamics(_dynamics(model, result), steps_per_year=model["steps_per_year"] or 100), portfolio
+
+
+def history_and_portfolio(config: Config) -> tuple[Prices, Portfolio, Config]:
+    """The prices, the book, and the arguments that fit a model on any date."""
+    model = section("model", config["model"], _MODEL_KEYS)
+    fixed = [f"model.{key}" for key in ("symbols", "spot", "vol", "heston", "merton") if model[key] is not None]
+    for key in [*fixed, *(key for key in ("market", "correlation", "problem") if config[key] is not None)]:
+        raise InputError(f"{key} does not apply: a backtest fits its model to the prices, date by date. Leave it out")
+    fit = {key: model[key] for key in ("window", "shrinkage")} | {"law": instantiate("model.law", model["law"])}
+    return *_prices_and_portfolio(config), fit | _flows(model) | {"rate": config["rate"] or 0.0}
+
+
+def _prices_and_portfolio(config: Config) -> tuple[Prices, Portfolio]:
+    prices = read_prices(_path(config["prices"]), **{key: config[key] for key in ("decimal", "dayfirst", "encoding")})
+    portfolio = _portfolio(config, config["asof"] or prices.asof, prices.symbols)
+    portfolio.require_symbols(prices.symbols, prices.source)
+    return prices, portfolio
+
+
+def _flows(model: Config) -> Config:
+    return {"drift": _by_symbol(model["drift"]), "dividend": _by_symbol(model["dividend"]) or 0.0}
 
 
 def _dynamics(settings: Config, model: Model) -> dict[str, Dynamics]:

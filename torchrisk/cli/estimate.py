@@ -10,6 +10,7 @@ def run(config: Config) -> None:
     folder = run_folder(config)
     # These load torch, which --help and a mistyped key should not wait for.
     from torchrisk.cli import build
+    from torchrisk.cli.report import Report
     from torchrisk.estimators.run import checked_request, estimate
     from torchrisk.reports import plots, terminal
 
@@ -17,6 +18,7 @@ def run(config: Config) -> None:
     measures = build.measures(config)
     request = checked_request(measures, estimator, config["budget"], config["confidence"], config["tolerance"])
     problem = build.problem(config, engine)
+    report = Report(config, problem, engine)
     with terminal.progress_bars(flag("progress", config["progress"])) as progress:
         result = estimate(
             problem,
@@ -30,9 +32,11 @@ def run(config: Config) -> None:
             progress=progress,
         )
     terminal.print_result(result)
+    report.print_stresses()
     config["budget"] = request.budget
     files = {"config.yaml": config_text(config).encode(), "loss.png": plots.png(plots.plot_losses(result))}
     files |= {f"{table.name}.png": plots.png(plots.plot_table(table)) for table in result.tables if table.panels}
+    files |= report.files(result, files["loss.png"])
     # The result comes last, so that a folder which has one is whole.
     write_whole({folder / name: data for name, data in (files | {"result.json": result.to_json().encode()}).items()})
     *others, last = "result.json", *files

@@ -32,6 +32,7 @@ _PATH_KEYS = (
     "reference.result",
     "table",
     "states",
+    "stresses",
     "proxy_file",
     "target",
 )

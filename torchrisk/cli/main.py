@@ -12,6 +12,7 @@ from torchrisk.errors import InputError, SimulationError, one_of, printable
 VERBS = {
     "estimate": "today's value, VaR, ES and other measures of a book, with intervals",
     "study": "the bias, variance and speed of estimators, over many trials",
+    "backtest": "rolling VaR and ES against the losses that followed, with tests",
     "greeks": "delta, gamma, vega, theta and rho, with intervals",
     "train": "a proxy of the book's value, saved for later runs",
 }

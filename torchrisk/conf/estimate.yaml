@@ -14,6 +14,8 @@ defaults:
 tolerance: null
 proxy_file: null
 value: null
+stresses: null
+report: true
 
 hydra:
   help:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from torchrisk.errors import number
+from torchrisk.errors import InputError, number
 from torchrisk.market.history import PriceHistory
 from torchrisk.market.prices import Prices
+from torchrisk.models import GBM, Historical, Model, StudentT
 from torchrisk.models.base import PerAsset
 from torchrisk.models.correlation import correlation_matrix
-from torchrisk.models.gbm import GBM
 from torchrisk.times import as_date
 
 DEFAULT_WINDOW = 500
@@ -30,17 +30,19 @@ def calibrate(
     correlation: float | ArrayLike | None = None,
     repair_correlation: bool = False,
     asof: datetime.date | str | None = None,
-) -> GBM:
+    law: StudentT | Historical | None = None,
+) -> Model:
     """GBM for `symbols` (default: all), from the last `window` log returns (None: all) up to `asof`.
 
     Spots are the last closes. Correlations move toward their mean by the share `shrinkage`, which is
     estimated unless given; a `correlation` replaces them. `drift` is rate - dividend unless it is given,
-    or "historical" for the window's mean return.
+    or "historical" for the window's mean return. A `law` draws the scenarios in place of GBM.
     """
     asof = prices.asof if asof is None else as_date("asof", asof)
     history = PriceHistory.of(prices, symbols).until(asof, window)
-    return GBM(
+    model = GBM(
         history.symbols,
+        spot=history.spots,
         **moments(history, shrinkage, drift, correlation),
         rate=rate,
         dividend=dividend,
@@ -48,19 +50,32 @@ def calibrate(
         asof=asof,
         warnings=history.warnings(asof),
     )
+    if isinstance(law, Historical):
+        model.warnings += (
+            f"The scenarios are made of {len(history.returns)} past returns. The intervals leave out the error of so "
+            "small a sample, which is large in the far tail.",
+        )
+    return with_fitted_law(model, law, history)
+
+
+def with_fitted_law(model: Model, law: StudentT | Historical | None, history: PriceHistory) -> Model:
+    if isinstance(law, Historical):
+        return model.with_law(law.fitted(history.symbols, history.returns, history.periods, history.frequency))
+    if not isinstance(law, StudentT | None):
+        raise InputError(f"law must be StudentT(...), Historical(...) or None, not {law!r}")
+    return model if law is None else model.with_law(law)
 
 
 def moments(
     history: PriceHistory, shrinkage: float | None, drift: PerAsset | None, correlation: float | ArrayLike | None
 ) -> dict[str, Any]:
-    """A model's spot, vol, drift and correlation. Each symbol's vol rests on all of its own returns."""
+    """A model's vol, drift and correlation. Each symbol's vol rests on all of its own returns."""
     periods = history.periods
     mean = history.returns.sum(axis=0) / periods.sum(axis=0)
     shocks, counts = history.returns - mean * periods, (periods > 0).sum(axis=0)
     vol = np.sqrt(np.square(shocks).sum(axis=0) / periods.sum(axis=0) * counts / (counts - 1) * history.frequency)
     is_historical = isinstance(drift, str) and drift == "historical"
     return {
-        "spot": history.spots,
         "vol": vol,
         "drift": mean * history.frequency + vol**2 / 2 if is_historical else drift,
         "correlation": shrunk_correlation(shocks, shrinkage, periods) if correlation is None else correlation,

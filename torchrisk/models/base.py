@@ -121,6 +121,8 @@ class Model:
 
     def with_law(self, law: ScenarioLaw) -> "Model":
         """The same market, with its scenarios drawn from `law`."""
+        if not hasattr(law, "sampler"):
+            raise InputError(f"a law must be an object such as StudentT(4), not {law!r}")
         model = copy.copy(self)
         model.law = law
         return model

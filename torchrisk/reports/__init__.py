@@ -1,6 +1,20 @@
 """Terminal tables, plots and studies."""
 
+from torchrisk.reports.backtest_results import Backtest
+from torchrisk.reports.backtest_views import plot_backtest
+from torchrisk.reports.backtests import backtest
 from torchrisk.reports.plots import plot_losses, plot_residuals, plot_study
+from torchrisk.reports.report import html_report
 from torchrisk.reports.studies import Study, study
 
-__all__ = ["Study", "plot_losses", "plot_residuals", "plot_study", "study"]
+__all__ = [
+    "Backtest",
+    "Study",
+    "backtest",
+    "html_report",
+    "plot_backtest",
+    "plot_losses",
+    "plot_residuals",
+    "plot_study",
+    "study",
+]

@@ -19,6 +19,22 @@ def rounded(estimate: float, low: float, high: float) -> tuple[str, str, str]:
     return first, second, third
 
 
+def amount(value: float, scale: float | None = None) -> str:
+    """An exact number, to five digits of `scale`, by default its own size.
+
+    >>> amount(1234567.8), amount(0.25), amount(-0.004, 1000)
+    ('1,234,568', '0.25', '0.0')
+    """
+    size = abs(value if scale is None else scale)
+    text = f"{value:z,.{min(max(4 - math.floor(math.log10(size)), 0), 12) if size else 0}f}"
+    return text.rstrip("0").rstrip(".") if scale is None and "." in text else text
+
+
+def spreadsheet_text(cell: object) -> object:
+    """A quote in front keeps a spreadsheet from taking a name for a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
 def scientific(value: float) -> str:
     """Two digits and a short exponent.
 

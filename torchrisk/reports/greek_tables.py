@@ -2,7 +2,7 @@
 
 from torchrisk.errors import printable
 from torchrisk.estimators.greek_results import Greek, Greeks
-from torchrisk.reports.figures import rounded
+from torchrisk.reports.figures import rounded, spreadsheet_text
 from torchrisk.reports.terminal import console, plain_table
 from torchrisk.reports.trial_log import csv_bytes
 
@@ -36,9 +36,4 @@ def to_csv(greeks: Greeks) -> bytes:
     columns = [*_labels(greeks), *Greek._fields[2:]]
     named = {row.greek for row in greeks.rows}
     rows = [*greeks.rows, *(row for row in greeks.totals if row.greek not in named)]
-    return csv_bytes([columns, *([_as_text(getattr(row, name)) for name in columns] for row in rows)])
-
-
-def _as_text(cell: object) -> object:
-    """A quote in front keeps a spreadsheet from taking a name for a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+    return csv_bytes([columns, *([spreadsheet_text(getattr(row, name)) for name in columns] for row in rows)])

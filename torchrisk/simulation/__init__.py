@@ -6,6 +6,7 @@ from torchrisk.simulation.portfolio_problem import PortfolioProblem
 from torchrisk.simulation.problem import Problem, SplitProblem
 from torchrisk.simulation.quadratic import QuadraticProblem
 from torchrisk.simulation.sampler import Progress, Sampler
+from torchrisk.simulation.stresses import Stress, stress
 
 __all__ = [
     "GaussianProblem",
@@ -17,4 +18,6 @@ __all__ = [
     "QuadraticProblem",
     "Sampler",
     "SplitProblem",
+    "Stress",
+    "stress",
 ]

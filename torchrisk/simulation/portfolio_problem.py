@@ -78,7 +78,7 @@ class PortfolioProblem:
         self.portfolio = portfolio
         self.warnings = [*model.warnings, *portfolio.warnings, *self._date_warnings(), *self._barrier_warnings()]
         valuation = value_today(self.model, portfolio, samples, engine or LocalEngine())
-        self.value, self.value_error, self.position_values = valuation
+        self.value, self.value_error, self.position_values, _ = valuation
         self._factor = math.exp(-number("rate x horizon", model.rate * self.horizon, least=-500)) if discount else 1.0
 
         self._build(CPU, self.dtype)

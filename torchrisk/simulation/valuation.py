@@ -27,17 +27,21 @@ class Valuation(NamedTuple):
     """The standard error: zero if every position has a closed form."""
     positions: Tensor
     """The value of each [positions]."""
+    scrambles: Tensor
+    """Independent estimates of the simulated positions' value [scrambles]."""
 
 
-def value_today(model: Model, portfolio: Portfolio, samples: int, engine: LocalEngine) -> Valuation:
+def value_today(
+    model: Model, portfolio: Portfolio, samples: int, engine: LocalEngine, factors: Tensor | None = None
+) -> Valuation:
     """Closed forms where they exist, and about `samples` scrambled Sobol paths for the rest, in float64.
 
-    The noise is fixed, so a book has one value whatever the seed or device of a later run.
+    The noise is fixed, so a book has one value whatever the seed or device of a later run. `factors` replace today's.
     """
     has_formula = [position.instrument.has_closed_form(model, 0.0) for position in portfolio]
-    spots = model.today[:, None]
+    spots = (model.today if factors is None else factors)[:, None]
     formulas = FormulaPricer(model, portfolio, (i for i, known in enumerate(has_formula) if known), 0.0, {}, CPU)
-    values, error = spots.new_zeros(len(portfolio)), 0.0
+    values, totals = spots.new_zeros(len(portfolio)), spots.new_zeros(SCRAMBLES)
     values[formulas.members] = formulas.position_values(spots)[:, 0]
     if simulated := [index for index, known in enumerate(has_formula) if not known]:
         groups = group_positions(model, portfolio, simulated, "by_underlying")
@@ -53,7 +57,7 @@ def value_today(model: Model, portfolio: Portfolio, samples: int, engine: LocalE
 
         with engine.start(CPU) as workers:
             means = torch.stack(list(workers.map(mean, range(SCRAMBLES))))
-        values[simulated], error = means.mean(dim=0), float(means.sum(dim=1).std()) / math.sqrt(SCRAMBLES)
+        values[simulated], totals = means.mean(dim=0), means.sum(dim=1)
     if not values.isfinite().all():
         raise SimulationError("today's value is NaN or infinite. Check the book's payoffs and the model's units")
-    return Valuation(float(values.sum()), error, values)
+    return Valuation(float(values.sum()), float(totals.std()) / math.sqrt(SCRAMBLES), values, totals)

@@ -10,3 +10,4 @@ repair_correlation: false
 heston: null
 merton: null
 steps_per_year: 100
+law: null

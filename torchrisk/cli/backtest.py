@@ -1,0 +1,35 @@
+"""`torchrisk backtest`."""
+
+from torchrisk.cli.launch import Config
+from torchrisk.cli.outputs import config_text, run_folder
+from torchrisk.errors import InputError, flag
+from torchrisk.files import write_whole
+
+
+def run(config: Config) -> None:
+    folder = run_folder(config)
+    if config["prices"] is None:
+        raise InputError("a backtest needs a history. Give prices=FILE")
+    # These load torch, which --help and a mistyped key should not wait for.
+    from torchrisk.cli import books, build
+    from torchrisk.reports import backtest_views, plots, terminal
+    from torchrisk.reports.backtests import backtest
+
+    measures, engine = build.measures(config), build.engine(config)
+    prices, portfolio, fit = books.history_and_portfolio(config)
+    keys = ("start", "budget", "seed", "pricing", "repricing", "discount", "device", "dtype", "valuation_samples")
+    settings = {key: config[key] for key in keys} | {"end": config["end"] or config["asof"]}
+    with terminal.progress_bars(flag("progress", config["progress"])) as progress:
+        result = backtest(
+            prices, portfolio, config["horizon"], measures, engine=engine, progress=progress, **fit, **settings
+        )
+    result.warnings.extend(["No rate was given, so it is 0."] * (config["rate"] is None))
+    backtest_views.print_backtest(result)
+    files = {
+        "config.yaml": config_text(config).encode(),
+        "backtest.png": plots.png(backtest_views.plot_backtest(result)),
+        "backtest.csv": result.to_csv(),
+        "backtest.json": result.to_json().encode(),
+    }
+    write_whole({folder / name: content for name, content in files.items()})
+    terminal.print_line(f"Wrote {', '.join(reversed(files))} to {folder}")

@@ -1,0 +1,54 @@
+"""The files that an estimate writes for its readers: the report, contributions and stresses."""
+
+from pathlib import Path
+
+from torchrisk.cli.launch import Config
+from torchrisk.errors import InputError, flag, listing, printable
+from torchrisk.estimators import Result
+from torchrisk.market.stress_table import read_stresses
+from torchrisk.names import Names
+from torchrisk.reports import book_tables, terminal
+from torchrisk.reports.figures import rounded
+from torchrisk.reports.report import html_report
+from torchrisk.simulation import LocalEngine, PortfolioProblem, Problem
+from torchrisk.simulation.stresses import StressLoss, stress
+
+
+class Report:
+    """Made before the estimate, so that a fault in the stresses costs no run."""
+
+    def __init__(self, config: Config, problem: Problem, engine: LocalEngine) -> None:
+        self._config, self._engine, self._is_wanted = config, engine, flag("report", config["report"])
+        # With value=, the book is only a stand-in that draws a saved proxy's factors.
+        self._book = problem if isinstance(problem, PortfolioProblem) and config["value"] is None else None
+        self._losses: list[StressLoss] = []
+        if config["stresses"] is None:
+            return
+        if self._book is None:
+            raise InputError("stresses need a book of positions, which this problem lacks. Leave stresses= out")
+        path = Path(str(config["stresses"])).expanduser()
+        stresses = read_stresses(path, decimal=config["decimal"], encoding=config["encoding"])
+        held = Names(self._book.model.symbols)
+        absent = dict.fromkeys(repr(name) for item in stresses for name in item.symbols if held.find(name) is None)
+        self._book.warnings += [*stresses.warnings, *[f"{path}: the book has no {listing(absent)}."] * bool(absent)]
+        self._losses = stress(self._book, stresses, confidence=config["confidence"], engine=engine)
+
+    def print_stresses(self) -> None:
+        if self._losses:
+            table = terminal.plain_table("Stress", "Loss", "Low", "High")
+            for item in self._losses:
+                table.add_row(printable(item.stress.name), *rounded(item.estimate, item.low, item.high))
+            terminal.console().print("", table, soft_wrap=False)
+
+    def files(self, result: Result, loss_png: bytes) -> dict[str, bytes]:
+        files = {}
+        if self._is_wanted:
+            page = html_report(
+                result, self._book, stresses=self._losses, settings=self._config, loss_png=loss_png, engine=self._engine
+            )
+            files["report.html"] = page.encode()
+        if self._book is not None and result.contributions:
+            files["contributions.csv"] = book_tables.contributions_csv(result, self._book.portfolio)
+        if self._losses:
+            files["stresses.csv"] = book_tables.stresses_csv(self._losses)
+        return files

@@ -1,0 +1,193 @@
+"""`backtest`: a book's VaR and ES on past dates, against the losses that followed.
+
+Scaling a book's strikes up with a price, and its quantities down, changes no loss. So today's book at today's spots,
+under a past date's vols and returns, is that date's book of the same moneyness, maturities and weights.
+"""
+
+import bisect
+import datetime
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrisk.errors import InputError, whole_number
+from torchrisk.estimators import Regression
+from torchrisk.estimators.base import finite_distribution
+from torchrisk.estimators.integration import sobol_losses
+from torchrisk.estimators.run import THIN_TAIL
+from torchrisk.instruments import Portfolio
+from torchrisk.market.calibration import DEFAULT_WINDOW, moments, with_fitted_law
+from torchrisk.market.history import FEW_RETURNS, PriceHistory, carried_forward
+from torchrisk.market.prices import Prices
+from torchrisk.measures import ExpectedShortfall, LossDistribution, Measure, ValueAtRisk
+from torchrisk.models import GBM, Historical, Model, StudentT
+from torchrisk.models.base import PerAsset
+from torchrisk.noise import Noise, Sobol, Stream
+from torchrisk.reports.backtest_results import Backtest
+from torchrisk.simulation import LocalEngine, PortfolioProblem, Progress, Sampler
+from torchrisk.simulation.learning import lesson
+from torchrisk.simulation.sampler import root_stream
+from torchrisk.simulation.scenarios import ScenarioSource
+from torchrisk.tensors import spans
+from torchrisk.times import as_date, years
+from torchrisk.training.fitting import sample_source, workshop
+
+DEFAULT_FORECASTS = 250
+DEFAULT_BUDGET = 2**14
+_PATHS = 2**12
+
+
+def backtest(
+    prices: Prices,
+    portfolio: Portfolio,
+    horizon: float | str = "1d",
+    measures: Measure | Iterable[Measure] | None = None,
+    *,
+    start: datetime.date | str | None = None,
+    end: datetime.date | str | None = None,
+    law: StudentT | Historical | None = None,
+    rate: float = 0.0,
+    window: int | None = DEFAULT_WINDOW,
+    shrinkage: float | None = None,
+    drift: PerAsset | None = None,
+    dividend: PerAsset = 0.0,
+    budget: float | None = None,
+    seed: int = 0,
+    engine: LocalEngine | None = None,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> Backtest:
+    """Forecast `measures` (99% VaR and 97.5% ES) once a horizon from `start` to `end`, each from earlier prices only.
+
+    By default these are the last 250 horizons. The model's arguments are `calibrate`'s, `budget` is the scenarios of
+    each forecast, and further `settings` are those of `PortfolioProblem`.
+    """
+    wanted, time = _with_quantiles(measures), years("horizon", horizon)
+    budget = whole_number("budget", DEFAULT_BUDGET if budget is None else budget, least=1000)
+    engine, seed = engine or LocalEngine(), whole_number("seed", seed, least=0)
+    portfolio.require_symbols(prices.symbols, prices.source)
+    whole = PriceHistory.of(prices, portfolio.symbols)
+    spots = whole.until(portfolio.asof or prices.asof, None).spots
+    history = whole.until(prices.asof if end is None else as_date("end", end), None)
+    rows, step, warnings = _forecast_rows(history, time, start, window)
+    logs, first_row = np.log(carried_forward(history.adjusted)), 0 if window is None else max(rows[0] - window, 0)
+    settings.setdefault("valuation_samples", _PATHS)
+    found, losses = [], []
+    for row in rows:
+        past = history.until(history.dates[row], window)
+        model = GBM(past.symbols, spot=spots, **moments(past, shrinkage, drift, None), rate=rate, dividend=dividend)
+        problem = PortfolioProblem(with_fitted_law(model, law, past), portfolio, time, engine=engine, **settings)
+        # Noise by date, so that a forecast does not depend on which others are made.
+        stream = root_stream(problem, seed).child("backtest", history.dates[row].toordinal())
+        moves = dict(zip(past.symbols, (logs[row + step] - logs[row]).tolist(), strict=True))
+        with engine.start(problem.device) as workers, torch.no_grad():
+            distribution = _forecast(problem, Sampler(problem, stream, workers), budget)
+            found.append([item.evaluate(distribution) for item in wanted])
+            losses.append(_realised_loss(problem, moves, stream.child("realised")))
+        if row == rows[0]:
+            warnings += problem.warnings + _thin_tails(wanted, budget)
+        if progress is not None:
+            progress("Backtest", len(losses) / len(rows))
+    used = history.until(history.dates[-1], len(history.dates) - 1 - first_row)
+    series = list(zip(wanted, np.array(found).T, strict=True))
+    return Backtest(
+        [history.dates[row] for row in rows],
+        [history.dates[row + step] for row in rows],
+        np.array(losses),
+        {item.level: values for item, values in series if isinstance(item, ValueAtRisk)},
+        {item.level: values for item, values in series if isinstance(item, ExpectedShortfall)},
+        "GBM" if law is None else str(law),
+        [*used.warnings(used.dates[-1]), *warnings],
+    )
+
+
+def _with_quantiles(measures: Measure | Iterable[Measure] | None) -> list[Measure]:
+    """The measures, and the VaR at the level of each ES, which picks the days to test it on."""
+    given = [ValueAtRisk(0.99), ExpectedShortfall(0.975)] if measures is None else measures
+    given = list(given) if isinstance(given, Iterable) else [given]
+    tails = [item for item in given if isinstance(item, ValueAtRisk | ExpectedShortfall)]
+    if not tails or len(tails) < len(given):
+        raise InputError("a backtest takes only VaR and ES, such as 'measures.var=[0.99]'. Remove the other measures")
+    levels = dict.fromkeys(item.level for item in tails)
+    return [*map(ValueAtRisk, levels), *(item for item in tails if isinstance(item, ExpectedShortfall))]
+
+
+def _forecast_rows(
+    history: PriceHistory, horizon: float, start: datetime.date | str | None, window: int | None
+) -> tuple[range, int, list[str]]:
+    """The rows to forecast from, how many rows a horizon is, and warnings. Horizons do not overlap."""
+    periods, source = horizon * history.frequency, history.prices.source
+    # A week is 5/252 of a year but 1/52 of it, and a day is 1/252 even where prices come on all seven.
+    if (step := round(periods)) < 1 or abs(periods - step) > 0.1 * periods:
+        raise InputError(
+            f"a horizon of {horizon:.4g} years is {periods:.2f} of the periods between the dates of {source}. "
+            f"Make it a whole number of them, such as horizon={max(step, 1) / history.frequency:.6g}"
+        )
+    needed = FEW_RETURNS if window is None else min(FEW_RETURNS, whole_number("window", window, least=2))
+    earliest, last = int((~np.isnan(history.adjusted)).argmax(axis=0).max()) + needed, len(history.dates) - 1 - step
+    if start is None:
+        first = last - step * min(DEFAULT_FORECASTS - 1, (last - earliest) // step)
+    else:
+        first = bisect.bisect_left(history.dates, as_date("start", start))
+    if not (rows := range(max(first, earliest), last + 1, step)):
+        raise InputError(
+            f"{source} leaves no date to test: each needs {needed} returns of every symbol before it, and a horizon "
+            "after it. Give a longer history, or an earlier start"
+        )
+    warnings = [f"The backtest starts on {history.dates[rows[0]]}, once every symbol has {needed} returns."]
+    warnings *= first < earliest
+    if window is not None and rows[0] < window:
+        warnings.append(f"The first forecasts rest on {rows[0]} returns, not the window's {window}.")
+    if len(rows) < DEFAULT_FORECASTS:
+        warnings.append(f"With only {len(rows)} forecasts, the tests can detect little.")
+    return rows, step, warnings
+
+
+def _forecast(problem: PortfolioProblem, sampler: Sampler, scenarios: int) -> LossDistribution:
+    """The loss in Sobol scenarios, with splines for simulated positions. Intervals would cost more than it does."""
+    loss = problem.known_loss
+    if problem.parts:
+        regression, parts = Regression(), lesson(problem, sampler.stream)
+        proxy = regression.unfitted(sampler, parts, scenarios)
+        regression.fitter.fit_linear(proxy, sample_source(sampler, parts, scenarios), workshop(sampler))
+
+        def loss(scenarios: Tensor) -> Tensor:
+            return problem.known_loss(scenarios) + proxy(scenarios)
+
+    return finite_distribution(sobol_losses(sampler, loss, scenarios, [sampler.stream.child("forecast")], "Forecast"))
+
+
+def _thin_tails(measures: Iterable[Measure], scenarios: int) -> list[str]:
+    thin = (item for item in measures if isinstance(item, ValueAtRisk) and (1 - item.level) * scenarios < THIN_TAIL)
+    return [
+        f"The tail is thin: {item.label} rests on few of {scenarios:,} scenarios. Raise the budget." for item in thin
+    ]
+
+
+@dataclass(frozen=True)
+class _Realised:
+    """The law under which these log returns are certain."""
+
+    moves: dict[str, float]
+
+    def sampler(self, model: Model, horizon: float, device: torch.device) -> Callable[[int, Noise], Tensor]:
+        returns = torch.tensor([[self.moves[symbol]] for symbol in model.symbols], dtype=torch.float64, device=device)
+        return lambda count, noise: returns.repeat(1, count)
+
+
+def _realised_loss(problem: PortfolioProblem, moves: dict[str, float], stream: Stream) -> float:
+    """The loss given the returns, averaged over any path between the two closes and any path after."""
+    source = ScenarioSource(
+        problem.model.with_law(_Realised(moves)), problem.portfolio, problem.horizon, problem.device
+    )
+    count = _PATHS if problem.parts or len(source.names) > len(problem.model.symbols) else 1
+    size = min(count, max(2**22 // max(problem.width, problem.scenario_width), 1))
+    total = 0.0
+    for span in spans(count, size):
+        noise = Sobol(stream, span)
+        total += float(problem.inner_losses(source.sample(len(span), noise).T, 1, noise).sum())
+    return total / count

@@ -1,0 +1,152 @@
+"""The report of an estimate: one page that needs no other file."""
+
+import datetime
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from torchrisk import __version__
+from torchrisk.estimators.result import SAMPLING, Result
+from torchrisk.reports import book_sections, plots
+from torchrisk.reports.figures import amount, rounded
+from torchrisk.reports.markup import Html, folded, join, note, page, picture, table, tag
+from torchrisk.simulation import LocalEngine, PortfolioProblem, Problem
+from torchrisk.simulation.stresses import StressLoss
+from torchrisk.times import TRADING_DAYS
+
+
+def html_report(
+    result: Result,
+    problem: Problem | None = None,
+    *,
+    stresses: Sequence[StressLoss] = (),
+    settings: Mapping[str, Any] | None = None,
+    loss_png: bytes | None = None,
+    engine: LocalEngine | None = None,
+) -> str:
+    """The page for `result`. If its `problem` is a book's, the page has that book's Greeks and inputs too.
+
+    `stresses` are what `stress` returned, and `settings` anything else to record under the inputs.
+    `loss_png` is the plot of the losses, if it has been drawn already.
+    """
+    book = problem if isinstance(problem, PortfolioProblem) else None
+    no_book = note("This does not apply: the problem has no book of positions to look into.")
+    rows = list(_flattened(settings or {}))
+    sections = {
+        "Figures": _figures(result),
+        "Warnings": _warnings(result),
+        "Loss distribution": picture(
+            loss_png or plots.png(plots.plot_losses(result)), "The density of the loss, and its tail"
+        ),
+        "Contributions": book_sections.contributions(result, book.portfolio) if book else no_book,
+        "Greeks": book_sections.sensitivities(book, result, engine) if book else no_book,
+        "Stresses": book_sections.stresses(stresses, book.portfolio) if book else no_book,
+        "Diagnostics": _diagnostics(result),
+        "Inputs": join(
+            [
+                table([], _basis(book, settings or {}), texts=(0, 1)),
+                book_sections.market_and_positions(book) if book else "",
+                folded("All settings", table([], rows, texts=(0, 1))) if rows else "",
+            ]
+        ),
+    }
+    anchors = {title: title.lower().replace(" ", "-") for title in sections}
+    return page(
+        "Risk report",
+        tag("h1", "Risk report"),
+        note(_subtitle(book)),
+        tag("nav", *(tag("a", title, href=f"#{anchor}") for title, anchor in anchors.items())),
+        *(tag("section", tag("h2", title), body, id=anchors[title]) for title, body in sections.items()),
+    )
+
+
+def _subtitle(book: PortfolioProblem | None) -> str:
+    made = f"Made by torchrisk {__version__} on {datetime.date.today()}."
+    if book is None:
+        return made
+    asof, count = book.portfolio.asof or book.model.asof, len(book.portfolio)
+    return f"{count:,} position{'s' * (count > 1)}{f' as of {asof}' * bool(asof)}, held for {_horizon(book)}. {made}"
+
+
+def _horizon(book: PortfolioProblem) -> str:
+    days = book.horizon * TRADING_DAYS
+    return f"{days:g} trading day{'s' * (days > 1.5)}" if abs(days - round(days)) < 1e-9 else f"{book.horizon:g} years"
+
+
+def _figures(result: Result) -> Html:
+    items = [(item.label, item.estimate, item.low, item.high) for item in result.measures]
+    if result.value is not None and result.value_low is not None and result.value_high is not None:
+        items.insert(0, ("Value today", result.value, result.value_low, result.value_high))
+    cards = []
+    for label, *figures in items:
+        value, low, high = rounded(*figures)
+        is_exact = label == "Value today" and figures[1] == figures[2]
+        cards.append(tag("div", label, tag("strong", value), tag("small", "exact" if is_exact else f"{low} to {high}")))
+    leaves_bias = any(item.covers == SAMPLING for item in result.measures)
+    covered = (
+        "sampling error only, not the estimator's bias" if leaves_bias else "sampling error and any estimated bias"
+    )
+    meaning = (
+        f"A loss is today's value less that at the horizon, so positive is bad. The {100 * result.confidence:g}% "
+        f"intervals cover {covered}. They take the model and its inputs as given."
+    )
+    return join([tag("div", *cards, kind="cards"), note(meaning)])
+
+
+def _warnings(result: Result) -> Html:
+    if not result.warnings:
+        return note("None.")
+    return tag("ul", *(tag("li", text) for text in result.warnings), kind="warnings")
+
+
+def _diagnostics(result: Result) -> Html:
+    cost = result.cost
+    stopped = " The run was interrupted, and this is what it had reached." * result.interrupted
+    pieces = [
+        tag(
+            "p",
+            f"The estimator {result.estimator} took {cost.inner_samples:,} inner samples, {cost.scenarios:,} "
+            f"scenarios and {cost.seconds:.2f} s, with seed {result.seed}.{stopped} " + " ".join(result.notes),
+        )
+    ]
+    if splits := [
+        [item.label, *(f"{size:,.0f}" if size > 10 else f"{size:.2g}" for size in vars(item.errors).values())]
+        for item in result.measures
+        if item.errors is not None
+    ]:
+        header = ["Half-width from", "Scenarios", "Inner samples", "Proxy's bias", "Today's value"]
+        pieces.append(table(header, splits))
+    if biases := [[item.label, f"{item.bias:.3g}"] for item in result.measures if item.bias is not None]:
+        pieces.append(table(["Measure", "Estimated bias"], biases))
+    for own in result.tables:
+        pieces += [tag("h3", own.title), table(own.columns, ([_text(cell) for cell in row] for row in own.rows))]
+        pieces += [picture(plots.png(plots.plot_table(own)), own.title)] if own.panels else []
+    if details := list(_flattened(result.details)):
+        pieces.append(folded("What the estimator chose", table([], details, texts=(0, 1))))
+    return join(pieces)
+
+
+def _basis(book: PortfolioProblem | None, settings: Mapping[str, Any]) -> list[list[str]]:
+    """The few inputs that a reader needs before any figure makes sense."""
+    names = ("positions", "prices", "market", "correlation", "stresses", "proxy_file")
+    rows = [[name.capitalize(), _text(settings[name])] for name in names if isinstance(settings.get(name), str | float)]
+    if book is None:
+        return rows or [["Problem", "One with no book: see the settings" if settings else "Not given"]]
+    horizon = _horizon(book) + (", discounted" if book.discount else "")
+    scenarios = str(book.model.law or "The model's own")
+    return [*rows, ["Horizon", horizon], ["Rate", f"{book.model.rate:.3%}"], ["Scenarios", scenarios]]
+
+
+def _flattened(mapping: Mapping[str, Any], prefix: str = "") -> Iterator[list[str]]:
+    for key, value in mapping.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{key}.")
+        elif value is not None and value != []:
+            yield [f"{prefix}{key}", _text(value)]
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list):
+        return ", ".join([*map(_text, value[:20]), *[f"and {len(value) - 20:,} more"] * (len(value) > 20)])
+    if isinstance(value, float):
+        return amount(value) if 1e-3 < abs(value) < 1e15 else f"{value:.3g}"
+    return "" if value is None else str(value)
