@@ -11,6 +11,7 @@ from torchrisk.errors import InputError, SimulationError
 if TYPE_CHECKING:
     from torchrisk.estimators import (
         Adaptive,
+        Auto,
         DeltaGamma,
         Dynamic,
         Greeks,
@@ -79,6 +80,7 @@ __version__ = "0.1.0"
 __all__ = [
     "GBM",
     "Adaptive",
+    "Auto",
     "Backtest",
     "ClosedFormPrices",
     "Combined",

@@ -19,15 +19,19 @@ NO_GPU = pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine w
 def test_a_run_prints_its_figures_and_writes_its_folder(run):
     code, out, err = run(*BOOK, "seed=1")
     (folder,) = Path("runs").iterdir()
-    assert (code, sorted(os.listdir(folder))) == (0, ["config.yaml", "loss.png", "report.html", "result.json"])
-    assert all(text in out for text in ("Value today", "VaR 99%", "ES 97.5%", "sampling error only"))
+    files = ["config.yaml", "contributions.csv", "loss.png", "proxy.safetensors", "report.html", "result.json"]
+    assert (code, sorted(os.listdir(folder))) == (0, files)
+    assert all(
+        text in out
+        for text in ("Value today", "VaR 99%", "ES 97.5%", "the estimated bias", "Inner sampling", "contributions")
+    )
     assert "Fitting 100%" in err
     assert "Fitting" not in out
     data = json.loads((folder / "result.json").read_text())
-    assert (data["format"], data["estimator"], data["seed"], data["warnings"]) == (1, "regression", 1, [])
+    assert (data["format"], data["estimator"], data["seed"], data["warnings"]) == (1, "auto", 1, [])
     assert [(item["name"], item["parameter"]) for item in data["measures"]] == [("var", 0.99), ("es", 0.975)]
     assert all(item["low"] < item["estimate"] < item["high"] for item in data["measures"])
-    assert data["cost"]["inner_samples"] == 20_000
+    assert 19_000 < data["cost"]["inner_samples"] <= 20_000
     config = yaml.safe_load((folder / "config.yaml").read_text())
     assert (config["asof"], config["estimator"]["proxy"]["_target_"]) == ("2025-12-31", "torchrisk.Splines")
     assert (folder / "loss.png").read_bytes().startswith(b"\x89PNG")

@@ -47,7 +47,7 @@ def test_a_book_with_no_exact_loss_gets_a_reference_run_or_a_stated_one(run):
     study = "study", *book, "estimator=nested", "budget=1e4", "trials=2"
     assert "from jackknife with" in run(*study, "out=a")[1]
     run("estimate", *book, "budget=2e4", "out=long")
-    assert "from regression with 20,000" in run(*study, "reference.result=long/result.json", "out=b")[1]
+    assert "from auto with 19," in run(*study, "reference.result=long/result.json", "out=b")[1]
     assert float(rows("b/summary.csv")[0]["truth"]) == tr.Result.load("long/result.json")["var"].estimate
     assert "reference has no var at 0.9" in run(*study, "reference.result=long/result.json", "measures.var=0.9")[2]
 

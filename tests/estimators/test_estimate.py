@@ -134,7 +134,7 @@ def test_a_nan_is_never_dropped(estimator):
 def test_progress_rises_to_one_in_each_stage():
     stages = {}
     tr.estimate(experiment("put"), progress=lambda stage, done: stages.setdefault(stage, []).append(done))
-    assert list(stages) == ["Fitting", "Integrating", "Error bars"]
+    assert list(stages) == ["Fitting", "Integrating", "Checking", "Correcting"]
     assert all(shares == sorted(shares) and shares[-1] == 1 for shares in stages.values())
 
 
@@ -176,7 +176,7 @@ def test_a_result_survives_its_file(tmp_path):
 def test_a_stored_result_of_format_1_opens_whole():
     stored = json.loads((DATA / "result_format_1.json").read_text())
     assert stored.pop("format") == 1
-    assert dataclasses.asdict(tr.Result.load(DATA / "result_format_1.json")) == stored
+    assert dataclasses.asdict(tr.Result.load(DATA / "result_format_1.json")) == stored | {"proxy": None}
 
 
 @pytest.mark.parametrize(

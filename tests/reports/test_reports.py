@@ -11,7 +11,7 @@ from torchrisk.reports.figures import rounded
 
 @pytest.fixture(scope="module")
 def result():
-    return tr.estimate(tr.GaussianProblem(pricing="auto"), budget=1e5)
+    return tr.estimate(tr.GaussianProblem(pricing="auto"), budget=5e5)
 
 
 def test_the_plot_shows_the_density_and_marks_the_measures(result):

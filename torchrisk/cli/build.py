@@ -50,7 +50,7 @@ def estimator(config: Config) -> Estimator:
     """The config's estimator, or one for its saved proxy."""
     given = section("estimator", config["estimator"])
     if (proxy := saved_proxy(config)) is not None:
-        if given.get("_target_") != "torchrisk.Regression":
+        if given.get("_target_") not in ("torchrisk.Auto", "torchrisk.Regression"):
             raise InputError("a saved proxy takes the place of the estimator. Leave estimator= out")
         return SavedProxy(proxy, scenarios=given.get("scenarios"))
     own = {"trainer": trainer(config)} if given.get("trainer") == config["trainer"] else {}
@@ -58,7 +58,14 @@ def estimator(config: Config) -> Estimator:
 
 
 def saved_proxy(config: Config) -> ValueProxy | None:
-    return None if config["proxy_file"] is None else load(Path(str(config["proxy_file"])).expanduser())
+    if config["proxy_file"] is None:
+        return None
+    proxy: object = load(Path(str(config["proxy_file"])).expanduser())
+    if not isinstance(proxy, ValueProxy):
+        raise InputError(
+            f"{config['proxy_file']} is a monitor, not a value proxy. Use it with torchrisk monitor or serve"
+        )
+    return proxy
 
 
 def refuse_book(config: Config, reason: str) -> None:

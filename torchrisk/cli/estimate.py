@@ -12,6 +12,7 @@ def run(config: Config) -> None:
     from torchrisk.cli import build
     from torchrisk.cli.report import Report
     from torchrisk.estimators.run import checked_request, estimate
+    from torchrisk.proxies import storage
     from torchrisk.reports import plots, terminal
 
     estimator, engine = build.estimator(config), build.engine(config)
@@ -37,6 +38,8 @@ def run(config: Config) -> None:
     files = {"config.yaml": config_text(config).encode(), "loss.png": plots.png(plots.plot_losses(result))}
     files |= {f"{table.name}.png": plots.png(plots.plot_table(table)) for table in result.tables if table.panels}
     files |= report.files(result, files["loss.png"])
+    if result.proxy is not None:
+        files["proxy.safetensors"] = storage.to_bytes(result.proxy)
     # The result comes last, so that a folder which has one is whole.
     write_whole({folder / name: data for name, data in (files | {"result.json": result.to_json().encode()}).items()})
     *others, last = "result.json", *files

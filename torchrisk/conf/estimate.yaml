@@ -3,7 +3,7 @@ defaults:
   - _self_
   - model: gbm
   - portfolio: table
-  - estimator: regression
+  - estimator: auto
   - proxy: splines
   - trainer: auto
   - engine: local
@@ -24,4 +24,5 @@ hydra:
 
         torchrisk estimate prices=prices.csv positions=book.csv rate=0.04 horizon=10d
         torchrisk estimate market=market.csv correlation=0.3 positions=book.csv 'measures.var=[0.95,0.99]'
+        torchrisk estimate prices=prices.csv positions=book.csv rate=0.04 tolerance=0.005
         torchrisk estimate experiment=ex10 estimator=regression budget=5e6 seed=1 out=DIR

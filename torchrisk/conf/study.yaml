@@ -4,6 +4,7 @@ defaults:
   - model: gbm
   - portfolio: table
   - estimator: null
+  - estimator@settings.auto: auto
   - estimator@settings.regression: regression
   - estimator@settings.weighted: weighted
   - estimator@settings.delta_gamma: delta_gamma

@@ -1,6 +1,7 @@
 """One file a method: a problem, measures and a budget in, a result out."""
 
 from torchrisk.estimators.adaptive import Adaptive
+from torchrisk.estimators.auto import Auto
 from torchrisk.estimators.base import Estimator
 from torchrisk.estimators.delta_gamma import DeltaGamma
 from torchrisk.estimators.dynamic import Dynamic
@@ -18,6 +19,7 @@ from torchrisk.estimators.weighted import Weighted
 
 __all__ = [
     "Adaptive",
+    "Auto",
     "DeltaGamma",
     "Dynamic",
     "Estimator",

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchrisk.errors import InputError, SimulationError, listing
 from torchrisk.estimators.result import SAMPLING, Contribution, ErrorSplit, Table
 from torchrisk.measures import LossDistribution, Measure
+from torchrisk.proxies import ValueProxy
 from torchrisk.simulation import Sampler
 
 DEFAULT_BUDGET = 1_000_000
@@ -70,6 +71,7 @@ class Outcome:
     contributions: list[Contribution] = field(default_factory=list)
     tables: list[Table] = field(default_factory=list)
     interrupted: bool = False
+    proxy: ValueProxy | None = None
 
 
 class Estimator(ABC):
@@ -131,6 +133,17 @@ def require_finite(losses: Tensor) -> None:
 def finite_distribution(losses: Tensor) -> LossDistribution:
     require_finite(losses)
     return LossDistribution(losses)
+
+
+def with_shift(
+    interval: Interval, measure: Measure, distribution: LossDistribution, margin: float
+) -> tuple[Interval, float]:
+    """The interval if all losses may be off together by `margin`, and the half-width that this alone would give."""
+    if not margin:
+        return interval, 0.0
+    down, centre, up = (measure.evaluate(distribution.shifted(shift)) for shift in (-margin, 0.0, margin))
+    below, above = centre - min(down, centre, up), max(down, centre, up) - centre
+    return interval.widened(below, above), (below + above) / 2
 
 
 def independent_intervals(distribution: LossDistribution, request: Request) -> list[Interval]:

@@ -2,12 +2,13 @@
 
 import json
 import os
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from torchrisk.errors import InputError, listing
 from torchrisk.files import write_whole
+from torchrisk.proxies import ValueProxy
 
 FORMAT = 1
 
@@ -125,6 +126,8 @@ class Result:
     """What the estimator chose, in sentences."""
     contributions: list[Contribution] = field(default_factory=list, repr=False)
     tables: list[Table] = field(default_factory=list, repr=False)
+    proxy: ValueProxy | None = field(default=None, repr=False, compare=False)
+    """The book's value at the horizon as `auto` fitted it. It has a file of its own, and is not in the JSON."""
 
     def __getitem__(self, key: str | tuple[str, float]) -> Estimate:
         found = [item for item in self.measures if key in (item.name, (item.name, item.parameter))]
@@ -134,7 +137,9 @@ class Result:
         return found[0]
 
     def to_json(self) -> str:
-        return json.dumps({"format": FORMAT, **asdict(self)}, indent=1, allow_nan=False) + "\n"
+        content = asdict(replace(self, proxy=None))
+        del content["proxy"]
+        return json.dumps({"format": FORMAT, **content}, indent=1, allow_nan=False) + "\n"
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as JSON, whole or not at all."""

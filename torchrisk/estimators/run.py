@@ -8,9 +8,9 @@ from dataclasses import replace
 import torch
 
 from torchrisk.errors import InputError, number, probability, whole_number
-from torchrisk.estimators.base import Estimator, Interval, Outcome, Request
+from torchrisk.estimators.auto import Auto
+from torchrisk.estimators.base import Estimator, Interval, Outcome, Request, with_shift
 from torchrisk.estimators.integration import integrate_exactly
-from torchrisk.estimators.regression import Regression
 from torchrisk.estimators.result import SAMPLING, Cost, Distribution, Estimate, Result
 from torchrisk.measures import ExpectedShortfall, LossDistribution, Measure, ValueAtRisk, normal_multiple
 from torchrisk.noise import Sobol, Stream
@@ -35,7 +35,7 @@ def estimate(
 ) -> Result:
     """Estimate `measures` of the problem's loss, by default 99% VaR and 97.5% ES, from one run.
 
-    `budget` is the most inner samples to draw, by default a million. The default estimator is `Regression()`.
+    `budget` is the most inner samples to draw, by default a million. The default estimator is `Auto()`.
     With a `tolerance`, such as 0.01, the run stops once each interval's half-width is within that share of its
     estimate, and the budget, by default a billion, is only a cap.
     `progress` is called with a stage's name and the share of it that is done.
@@ -44,7 +44,7 @@ def estimate(
     >>> round(estimate(GaussianProblem(pricing="auto"), ValueAtRisk(0.99))["var"].estimate, 2)
     2.33
     """
-    estimator = Regression() if estimator is None else estimator
+    estimator = Auto() if estimator is None else estimator
     request = checked_request(measures, estimator, budget, confidence, tolerance)
     stream = root_stream(problem, whole_number("seed", seed, least=0))
     runs = estimator.always_runs or not is_exact(problem)
@@ -82,6 +82,7 @@ def estimate(
         notes=outcome.notes,
         contributions=outcome.contributions,
         tables=outcome.tables,
+        proxy=outcome.proxy,
     )
 
 
@@ -94,7 +95,7 @@ def checked_request(
 ) -> Request:
     """The request, if the estimator can serve it."""
     if not isinstance(estimator, Estimator):
-        raise InputError(f"estimator must be an object such as Regression() or Nested(), not {estimator!r}")
+        raise InputError(f"estimator must be an object such as Auto() or Nested(), not {estimator!r}")
     if measures is None:
         measures = [ValueAtRisk(0.99), ExpectedShortfall(0.975)]
     wanted = list(measures) if isinstance(measures, Iterable) else [measures]
@@ -137,13 +138,8 @@ def _load_kernels(stream: Stream) -> None:
 def _reported(measure: Measure, index: int, outcome: Outcome, value_margin: float) -> Estimate:
     """The estimate, its interval widened for the error in today's value, which shifts every loss alike."""
     interval, bias = outcome.intervals[index], None if outcome.biases is None else outcome.biases[index]
-    errors = None if outcome.errors is None else outcome.errors[index]
-    if margin := math.hypot(value_margin, outcome.loss_margin):
-        shifts = (-margin, 0.0, margin)
-        down, centre, up = (measure.evaluate(outcome.distribution.shifted(shift)) for shift in shifts)
-        below, above = centre - min(down, centre, up), max(down, centre, up) - centre
-        interval = interval.widened(below, above)
-        errors = errors and replace(errors, value=(below + above) / 2)
+    interval, value = with_shift(interval, measure, outcome.distribution, math.hypot(value_margin, outcome.loss_margin))
+    errors = None if outcome.errors is None else replace(outcome.errors[index], value=value)
     estimate, low, high = map(measure.clip, interval)
     return Estimate(measure.name, measure.parameter, estimate, low, high, outcome.covers, measure.label, bias, errors)
 

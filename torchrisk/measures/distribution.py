@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -21,15 +22,17 @@ class LossDistribution:
         values = _vector("losses", losses)
         self.weights: Tensor | None = None
         if weights is None:
-            self.losses = _sorted(values)
+            self.losses = sorted_rows(values)
             return
         mass = _vector("weights", weights).to(values.device)
         if len(mass) != len(values):
             raise InputError(f"there are {len(values)} losses but {len(mass)} weights")
         if (mass < 0).any() or mass.sum() == 0:
             raise InputError("weights must not be negative, and at least one must be positive")
-        self.losses, order = values[mass > 0].sort(stable=True)
-        self.weights = mass[mass > 0][order] / mass.sum()
+        if mass.min() == 0:
+            values, mass = values[mass > 0], mass[mass > 0]
+        order = sorting_order(values)
+        self.losses, self.weights = values.index_select(0, order), mass.index_select(0, order).div_(mass.sum())
 
     def __len__(self) -> int:
         return len(self.losses)
@@ -54,7 +57,7 @@ class LossDistribution:
         if self.weights is None:
             index = math.ceil((level - _ROUNDING) * len(self)) - 1
         else:
-            index = int(torch.searchsorted(self.weights.cumsum(0), level - _ROUNDING))
+            index = int(torch.searchsorted(self._at_or_below, level - _ROUNDING))
         return float(self.losses[min(max(index, 0), len(self) - 1)])
 
     def count_above(self, threshold: float) -> int:
@@ -66,18 +69,33 @@ class LossDistribution:
         first = torch.searchsorted(self.losses, thresholds, right=True)
         if self.weights is None:
             return (len(self) - first).double() / len(self)
-        return torch.cat([self.weights.flip(0).cumsum(0).flip(0), self.weights.new_zeros(1)])[first]
+        return self._from_the_top[len(self) - first]
+
+    @cached_property
+    def _at_or_below(self) -> Tensor:
+        assert self.weights is not None
+        return self.weights.cumsum(0)
+
+    @cached_property
+    def _from_the_top(self) -> Tensor:
+        """The weight of none, one, two and more of the greatest losses."""
+        assert self.weights is not None
+        return torch.cat([self.weights.new_zeros(1), self.weights.flip(0).cumsum_(0)])
 
 
 def _vector(name: str, values: Tensor | ArrayLike) -> Tensor:
     vector = values.detach().double() if isinstance(values, Tensor) else torch.tensor(np.array(values, float))
     if vector.ndim != 1 or len(vector) == 0:
         raise InputError(f"{name} must have shape [scenarios] and not be empty, not {list(vector.shape)}")
-    if bad := int((~vector.isfinite()).sum()):
+    if not vector.sum().isfinite() and (bad := int((~vector.isfinite()).sum())):
         raise InputError(f"{bad:,} of the {len(vector):,} {name} are NaN or infinite")
     return vector
 
 
-def _sorted(values: Tensor) -> Tensor:
+def sorting_order(values: Tensor) -> Tensor:
+    return torch.from_numpy(np.argsort(values.numpy())) if values.is_cpu else values.argsort()
+
+
+def sorted_rows(values: Tensor) -> Tensor:
     # NumPy's SIMD sort is many times faster than torch's on a CPU.
     return torch.from_numpy(np.sort(values.numpy())) if values.is_cpu else values.sort().values

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchrisk.errors import whole_number
+from torchrisk.measures.distribution import sorted_rows
 from torchrisk.proxies.basis import Basis, Setting
 from torchrisk.proxies.blocks import Block, Expansion
 from torchrisk.proxies.features import Features
@@ -115,15 +116,17 @@ class Splines(Basis):
         penalty[: 1 + 2 * count] = 0
         return Expansion(features, functions, penalty, has_constant=True)
 
+    def knot_count(self, samples: int, features: int) -> int:
+        """The default number of knots in each of so many features."""
+        return min(round(0.7 * samples**0.2), _MOST_HINGES // features, samples // (50 * features))
+
     def _spread_knots(self, inputs: Tensor, samples: int) -> Tensor:
         """Knots [parts, features, knots] at evenly spaced normal scores, with 100 samples or more beyond the last."""
-        count = self.knots
-        if count is None:
-            count = min(round(0.7 * samples**0.2), _MOST_HINGES // inputs.shape[1], samples // (50 * inputs.shape[1]))
+        count = self.knot_count(samples, inputs.shape[1]) if self.knots is None else self.knots
         reach = min(-NormalDist().inv_cdf(min(100 / samples, 0.2)), 3.0)
         scores = [reach * (2 * knot + 1 - count) / max(count - 1, 1) for knot in range(count)]
         ranks = [int(NormalDist().cdf(score) * inputs.shape[2]) for score in scores]
-        return inputs.sort(dim=2).values[:, :, ranks]
+        return sorted_rows(inputs)[:, :, ranks]
 
 
 def _layout(part: Part, pilot: Tensor) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import astuple
 
 from rich import box
 from rich.console import Console
@@ -15,6 +16,8 @@ from torchrisk.estimators.result import SAMPLING, Result
 from torchrisk.reports.figures import caption, rounded, scientific
 from torchrisk.reports.studies import Study
 from torchrisk.training import Validation
+
+_MOST_POSITIONS = 6
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -48,10 +51,11 @@ def print_result(result: Result) -> None:
     cost, out = result.cost, console()
     out.print(table, soft_wrap=False)
     out.print(f"\nThe {100 * result.confidence:g}% intervals cover {covered}.")
-    for own in result.tables:
+    own_tables = [*_error_tables(result), *_contribution_tables(result), *result.tables]
+    for own in own_tables:
         out.print(f"\n{printable(own.title)}\n")
         out.print(_own_table(own), soft_wrap=False)
-    if result.tables:
+    if own_tables:
         out.print()
     for note in result.notes:
         out.print(printable(note))
@@ -59,6 +63,38 @@ def print_result(result: Result) -> None:
         f"{result.estimator}: {cost.inner_samples:,} inner samples, {cost.scenarios:,} scenarios, {cost.seconds:.2f} s"
     )
     print_warnings(result.warnings)
+
+
+def _error_tables(result: Result) -> Iterator[results.Table]:
+    splits = [(item, astuple(item.errors)) for item in result.measures if item.errors is not None]
+    if splits and not result.details.get("exact_loss"):
+        names = ["Outer sampling", "Inner sampling", "Bias", *["Value today"] * any(split[3] for _, split in splits)]
+        rows: list[list[str | float | None]] = [
+            [item.label, *(rounded(size, item.low, item.high)[0] for size in split[: len(names)])]
+            for item, split in splits
+        ]
+        yield results.Table("errors", "What each error would make the half-width", ["", *names], rows)
+
+
+def _contribution_tables(result: Result) -> Iterator[results.Table]:
+    """The positions that add most to the first measure or take most from it, and the sum of the rest."""
+    labels = {(item.name, item.parameter): item.label for item in result.measures}
+    shares: dict[str, dict[int, results.Contribution]] = {}
+    for share in result.contributions:
+        shares.setdefault(labels[share.name, share.parameter], {})[share.position] = share
+    first = next(iter(shares.values()), {})
+    if len(first) < 2:
+        return
+    order = sorted(first, key=lambda position: -abs(first[position].estimate))
+    shown, rest = order[:_MOST_POSITIONS], order[_MOST_POSITIONS:]
+    rows: list[list[str | float | None]] = [[first[position].label] for position in shown]
+    rows += [[f"{len(rest):,} more"]] * bool(rest)
+    for column in shares.values():
+        widest = max((column[position] for position in shown), key=lambda share: share.high - share.low)
+        values = [*(column[position].estimate for position in shown), sum(column[place].estimate for place in rest)]
+        for row, value in zip(rows, values, strict=False):
+            row.append(rounded(value, widest.low, widest.high)[0])
+    yield results.Table("contributions", "The largest contributions", ["", *shares], rows)
 
 
 def _own_table(own: results.Table) -> Table:

@@ -78,8 +78,13 @@ class BookLesson(Lesson):
     def losses(self, scenarios: Tensor, noise: Noise) -> Tensor:
         if self._formulas is None:
             return super().losses(scenarios, noise)
+        return torch.cat([super().losses(scenarios, noise).double(), self.known_losses(scenarios)])
+
+    def known_losses(self, scenarios: Tensor) -> Tensor:
+        """The parts that `whole` adds after the simulated ones [parts, scenarios]."""
+        assert self._formulas is not None
         values = [self._formulas(scenarios), *[scenarios[None, :, -1]] * self._pays_cash]
-        return torch.cat([super().losses(scenarios, noise).double(), -self._layout.scale * torch.cat(values)])
+        return -self._layout.scale * torch.cat(values)
 
     def losses_and_gradients(self, scenarios: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
         pricer, targets, slots = self._greeks

@@ -54,12 +54,17 @@ class Validation:
         return {name: value for name, value in vars(self).items() if name not in ("values", "residuals")}
 
 
-def compare(values: Tensor, samples: Tensor, inner_samples: int = 0) -> Validation:
-    """The proxy's `values` [scenarios] against one or two independent `samples` of each [1 or 2, scenarios]."""
+def compare(values: Tensor, samples: Tensor, inner_samples: int = 0, weights: Tensor | None = None) -> Validation:
+    """The proxy's `values` [scenarios] against one or two independent `samples` of each [1 or 2, scenarios].
+
+    `weights` [scenarios] say what each scenario stands for, if they were not drawn from their own law.
+    """
     require_finite(values, samples)
     values, order = values.double().sort(stable=True)
     residuals = samples[:, order].double() - values
-    squares, means, tail = residuals[0] * residuals[-1], residuals.mean(dim=0), max(int(TAIL * len(values)), 2)
+    weights = torch.ones_like(values) if weights is None else weights[order]
+    tail = max(int((weights.cumsum(0) <= TAIL * weights.sum()).sum()), 2)
+    squares, means = residuals[0] * residuals[-1], residuals.mean(dim=0)
     figures: dict[str, float] = {}
     for name, column in {
         "mse": squares,
@@ -67,7 +72,10 @@ def compare(values: Tensor, samples: Tensor, inner_samples: int = 0) -> Validati
         "tail_mse": squares[:tail],
         "tail_bias": -means[:tail],
     }.items():
-        figures |= {name: float(column.mean()), f"{name}_error": float(column.std()) / math.sqrt(len(column))}
+        shares = weights[: len(column)] / weights[: len(column)].sum()
+        mean = column @ shares
+        variance = float(((column - mean) * shares).square().sum()) * len(column) / (len(column) - 1)
+        figures |= {name: float(mean), f"{name}_error": math.sqrt(variance)}
     step = math.ceil(len(values) / _PLOTTED)
     return Validation(
         **figures,

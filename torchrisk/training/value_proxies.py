@@ -101,6 +101,7 @@ def describe(problem: Problem) -> dict[str, Any]:
         repr((type(item.instrument).__name__, vars(item.instrument), item.units)) for item in problem.portfolio
     )
     pricing = [f"{value:.9g}" for value in (model.rate, *model.vol, *model.dividend, *model.correlation.flatten())]
+    pricing += [] if model.is_lognormal else [repr(model.dynamics)]
     digests = {
         name: hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
         for name, parts in (("book", book), ("market", pricing))

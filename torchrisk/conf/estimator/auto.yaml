@@ -1,0 +1,4 @@
+_target_: torchrisk.Auto
+proxy: ${proxy}
+trainer: ${trainer}
+scenarios: null

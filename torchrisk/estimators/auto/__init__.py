@@ -1,0 +1,5 @@
+"""The default estimator: a proxy, corrected by nested sampling. docs/auto.md derives it."""
+
+from torchrisk.estimators.auto.estimator import Auto
+
+__all__ = ["Auto"]

@@ -1,0 +1,77 @@
+"""The distribution of the loss: the pool's, plus the chosen scenarios' means, less their proxies."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchrisk.estimators.auto.correction import Correction
+from torchrisk.estimators.auto.pool import Pool
+from torchrisk.measures.distribution import sorting_order
+
+# Four equally likely points of variance one.
+_BLUR = (-1.342, -0.447, 0.447, 1.342)
+_GRID, _ZOOMS = 256, 6
+
+
+class Corrected:
+    """A signed distribution, in two versions: from the means, and from their halves, with twice the noise's variance.
+
+    The proxies are given `trust` times the means' own noise, so that its bias cancels where the proxy is right. Both
+    are also spread by `blur`, which turns a few jumps of an indicator into many small steps. The variance of all that
+    is added doubles with the noise's, so that what removes the bias of one removes that of the other.
+    """
+
+    def __init__(self, pool: Pool, correction: Correction, trust: float, blur: float) -> None:
+        self._pool, self._selection = pool, correction.selection
+        proxies, halves = correction.proxies, correction.halves
+        means = halves.mean(dim=0)
+        noise = halves - means
+        # A scenario with no noise is left sharp: it may be part of an atom.
+        offsets = (8 * noise[0].abs()).clamp(max=blur) * halves.new_tensor(_BLUR)[:, None, None]
+        fine = torch.stack([means.expand(2, -1), proxies + trust * noise])[:, None] + offsets
+        coarse = torch.stack([halves, proxies + math.sqrt(2) * trust * noise])[:, None] + math.sqrt(2) * offsets
+        # Each is [2, points, chosen]: what is added, then what is taken away.
+        self._versions = [points.view(2, -1, len(proxies)) for points in (fine, coarse)]
+
+    def changes(self, function: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+        """What each version adds to each scramble's mean of `function(loss)` [scrambles]."""
+        values = (function(points.flatten()).view_as(points).mean(dim=1) for points in self._versions)
+        fine, coarse = (self._selection.sums(added - removed) for added, removed in values)
+        return fine, coarse
+
+    def quantile(self, level: float, noise: int = 0) -> float:
+        """Midway between the first and last loss at which the tail crosses `level`, for it need not fall steadily.
+
+        `noise` is 1 or 2 for the two versions, and 0 for the line through them, taken to no noise.
+        """
+        return (self._crossing(level, noise, last=False) + self._crossing(level, noise, last=True)) / 2
+
+    def _crossing(self, level: float, noise: int, *, last: bool) -> float:
+        low, high = self._range
+        for _ in range(_ZOOMS):
+            grid = torch.linspace(low, high, _GRID, dtype=torch.float64, device=self._pool.losses.device)
+            fine, coarse = (beyond[torch.searchsorted(losses, grid, right=True)] for losses, beyond in self._tails)
+            tail = self._pool.distribution.exceedance(grid) + fine + (noise - 1) * (coarse - fine)
+            is_short = (tail > 1 - level + 1e-12).tolist()
+            after = _GRID - [*is_short[::-1], True].index(True) if last else [*is_short, False].index(False)
+            low, high = float(grid[max(after - 1, 0)]), float(grid[min(after, _GRID - 1)])
+        return high
+
+    @cached_property
+    def _range(self) -> tuple[float, float]:
+        ends = torch.cat([losses[[0, -1]] for losses in (self._pool.distribution.losses, *(x for x, _ in self._tails))])
+        return float(ends.min()), float(ends.max())
+
+    @cached_property
+    def _tails(self) -> list[tuple[Tensor, Tensor]]:
+        """For each version, its points in order, and the signed weight from each on."""
+        weights, result = self._selection.weights / len(self._pool.losses), []
+        for points in self._versions:
+            signed = torch.stack([weights, -weights])[:, None].expand_as(points) / points.shape[1]
+            order = sorting_order(points.flatten())
+            beyond = signed.flatten()[order].flip(0).cumsum(0).flip(0)
+            result.append((points.flatten()[order], torch.cat([beyond, beyond.new_zeros(1)])))
+        return result

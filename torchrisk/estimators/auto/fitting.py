@@ -1,0 +1,126 @@
+"""The first step: a proxy of each part, from a wide design with a Sobol net in every scenario."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrisk.noise import Sobol, Stream
+from torchrisk.noise.tilted import GivenNormals
+from torchrisk.proxies import LinearProxy, Network, NeuralProxy, Part, Splines
+from torchrisk.proxies.tabulated import Tabulated
+from torchrisk.simulation import Sampler
+from torchrisk.simulation.learning import lesson
+from torchrisk.simulation.quiet import Draw, net_means
+from torchrisk.tensors import spans
+from torchrisk.training.fitting import Fitter, pilot_scenarios, sample_source, workshop
+from torchrisk.training.normal_equations import Statistics, accumulate
+from torchrisk.training.smoothing import solve_smoothly
+from torchrisk.training.sources import Block
+
+_PILOT = 2**12
+_FEWEST_SCENARIOS = 1500
+_MOST_NETWORK_SAMPLES = 2**21
+
+
+class DenseSplines(Splines):
+    """Splines with knots to spare in a lone factor, for a fit that smooths by itself."""
+
+    def knot_count(self, samples: int, features: int) -> int:
+        if features > 1:
+            return super().knot_count(samples, features)
+        return min(round(samples ** (1 / 3)), samples // 50)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A proxy of the simulated parts, a quick stand-in for it, and what it took."""
+
+    proxy: LinearProxy | NeuralProxy
+    quick: Callable[[Tensor], Tensor]
+    scenarios: int
+    inner_samples: int
+    dimensions: int | None
+    """The number of a scenario's normals, if the design was widened by scaling them."""
+    warnings: Sequence[str] = ()
+
+
+def design_size(sampler: Sampler, budget: int) -> tuple[int, int]:
+    """Scenarios, and the samples in each. Larger nets are less noisy, but many factors need many scenarios."""
+    wanted = max(min(8 + 4 * _most_factors(sampler), 40) * math.sqrt(budget), _FEWEST_SCENARIOS)
+    samples = 1 << max(round(math.log2(budget / wanted)), 0)
+    return budget // samples, samples
+
+
+def _most_factors(sampler: Sampler) -> int:
+    return max((len(part.factors) for part in sampler.problem.parts), default=1)
+
+
+def fit_proxy(sampler: Sampler, fitter: Fitter, draw: Draw, dimensions: int | None, budget: int) -> Fit:
+    """`draw` samples the parts, and `dimensions` is the number of a scenario's normals, if they can be scaled."""
+    if isinstance(fitter.recipe, Network):
+        parts = lesson(sampler.original, sampler.stream)
+        source = sample_source(sampler, parts, min(budget, _MOST_NETWORK_SAMPLES))
+        network, warnings = fitter.fit_network(parts.parts, pilot_scenarios(sampler), source, workshop(sampler))
+        return Fit(network, network, source.count, source.count, None, warnings)
+    count, samples = design_size(sampler, budget)
+    proxy, pilot = unfitted(sampler, fitter, dimensions, budget)
+    stream = sampler.stream.child("fit")
+
+    def block(points: range) -> Block:
+        scenarios = wide_scenarios(sampler, dimensions, stream, points)
+        # In their own order the scenarios would follow the same Sobol digits as their nets, and share their errors.
+        scenarios = scenarios[scenarios[:, 0].argsort(stable=True)]
+        return Block(scenarios, net_means(sampler, draw, scenarios, samples, stream.child("inner", points.start)))
+
+    fit_terms(sampler, proxy, sampler.problem.parts, block, count, "Fitting")
+    return Fit(proxy, Tabulated(proxy, sampler.problem.parts, pilot), count, count * samples, dimensions)
+
+
+def unfitted(sampler: Sampler, fitter: Fitter, dimensions: int | None, budget: int) -> tuple[LinearProxy, Tensor]:
+    """The basis's proxy, if the budget can fit it, and the scenarios that it is scaled to."""
+    pilot = wide_scenarios(sampler, dimensions, sampler.stream.child("fit"), range(_PILOT))
+    # Only a basis from outside can want closed-form prices, which take time to set up.
+    prices = None if isinstance(fitter.recipe, Splines) else lesson(sampler.original, sampler.stream).prices
+    return fitter.unfitted(sampler.problem.parts, pilot, design_size(sampler, budget)[0], prices), pilot
+
+
+def wide_scenarios(sampler: Sampler, dimensions: int | None, stream: Stream, points: range) -> Tensor:
+    """Sobol scenarios that reach into the tails: less so for parts of many factors, which have more to spread over."""
+    if dimensions is None:
+        return sampler.problem.scenarios(len(points), Sobol(stream, points))
+    width = 1 + 0.5 / math.sqrt(_most_factors(sampler))
+    normals = Sobol(stream, points).normals(dimensions, len(points)).mul_(width)
+    return sampler.problem.scenarios(len(points), GivenNormals(normals, stream.child("rest", points.start)))
+
+
+def fit_terms(
+    sampler: Sampler,
+    proxy: LinearProxy,
+    parts: Sequence[Part],
+    block: Callable[[range], Block],
+    count: int,
+    stage: str | None,
+) -> None:
+    """Fit the proxy to the blocks of `count` scenarios."""
+
+    def sums(points: range) -> list[Tensor]:
+        data, result = block(points), []
+        for term in proxy.terms:
+            zeros, shape = term.coefficients.new_zeros, term.coefficients.shape
+            statistics = Statistics(zeros(*shape, shape[-1]), zeros(*shape, 1))
+            accumulate(term, data, statistics)
+            result += [*statistics, term.targets(data.losses).square().sum(dim=1)]
+        return result
+
+    blocks = sampler.run(stage, sums, spans(count, min(sampler.scenarios_in_block, sampler.samples_in_block, _PILOT)))
+    totals = next(blocks)
+    for more in blocks:
+        torch._foreach_add_(totals, more)
+    for place, term in enumerate(proxy.terms):
+        gram, moment, squares = totals[3 * place : 3 * place + 3]
+        # Noise in one region would have a quiet one smoothed flat. Only many factors leave no choice.
+        most = 1 if len(parts[int(term.parts[0])].factors) <= 2 else 5
+        term.coefficients.copy_(solve_smoothly(Statistics(gram, moment), squares, count, term.block.penalty, most))

@@ -1,0 +1,89 @@
+"""The second step: the proxy's loss in many weighted scenarios."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchrisk.estimators.base import require_finite
+from torchrisk.estimators.integration import SCRAMBLES
+from torchrisk.measures import LossDistribution
+from torchrisk.noise import Noise, Sobol
+from torchrisk.noise.tilted import GivenNormals, Tilt
+from torchrisk.simulation import Sampler
+from torchrisk.tensors import spans
+
+Scenarios = Callable[[int, Noise], tuple[Tensor, Tensor]]
+"""Draws scenarios [scenarios, factors], and further columns to keep with them [scenarios, extras]."""
+
+_NEIGHBOURS = 8
+_MOST_KEPT_NUMBERS = 2**24
+_MOST_KEPT, _LEAST_KEPT = 2**21, 2**12
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Independent scrambles of scenarios. The first of each scramble are kept, as candidates for inner samples."""
+
+    losses: Tensor
+    """[scrambles, scenarios]"""
+    weights: Tensor
+    """Likewise, with a mean of one in each scramble."""
+    candidates: Tensor
+    """[scrambles, kept, factors]"""
+    extras: Tensor
+    """[scrambles, kept, extras]"""
+
+    @cached_property
+    def distribution(self) -> LossDistribution:
+        return LossDistribution(self.losses.flatten(), self.weights.flatten())
+
+    @property
+    def kept(self) -> int:
+        return self.candidates.shape[1]
+
+    def weight_near(self, threshold: float) -> float:
+        """The probability that one scenario stands for, near the threshold."""
+        distribution = self.distribution
+        assert distribution.weights is not None
+        place = len(distribution) - distribution.count_above(threshold)
+        return float(distribution.weights[max(place - _NEIGHBOURS, 0) : place + _NEIGHBOURS].mean())
+
+    def means(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """Each scramble's mean of `function(loss)` [scrambles]."""
+        rows = zip(self.losses, self.weights, strict=True)
+        return torch.stack([function(losses) @ weights for losses, weights in rows]) / self.losses.shape[1]
+
+
+def fill_pool(
+    sampler: Sampler, draw: Scenarios, loss: Callable[[Tensor], Tensor], tilt: Tilt | None, count: int
+) -> Pool:
+    """A pool of `count` scenarios, a power of two."""
+    points = count // SCRAMBLES
+    width = sum(columns.shape[1] for columns in draw(2, sampler.stream.child("probe").noise()))
+    kept = min(max(1 << (_MOST_KEPT_NUMBERS // width).bit_length() >> 1, _LEAST_KEPT), _MOST_KEPT, count) // SCRAMBLES
+    size = min(sampler.scenarios_in_block, points)
+
+    def work(block: range) -> tuple[Tensor, Tensor, list[Tensor]]:
+        scramble, start = divmod(block.start, points)
+        stream, span = sampler.stream.child("pool", scramble), range(start, start + len(block))
+        if tilt is None:
+            columns = draw(len(block), Sobol(stream, span))
+            weights = torch.ones(len(block), dtype=torch.float64, device=stream.device)
+        else:
+            normals, weights = tilt.draw(stream, span)
+            columns = draw(len(block), GivenNormals(normals, stream.child("rest", start)))
+        return loss(columns[0]), weights, [column for column in columns if start < kept]
+
+    size = min(size, kept)
+    losses, weights, columns = zip(*sampler.run("Integrating", work, spans(count, size)), strict=True)
+    all_losses, all_weights = (torch.cat(pieces).view(SCRAMBLES, -1) for pieces in (losses, weights))
+    require_finite(all_losses.flatten())
+    # Scenarios come as the transposes of contiguous columns, which are quickest to join as they lie.
+    candidates, extras = (
+        torch.cat([piece.T for piece in pieces], dim=1).T.unflatten(0, (SCRAMBLES, kept))
+        for pieces in zip(*filter(None, columns), strict=True)
+    )
+    return Pool(all_losses, all_weights.div_(all_weights.mean(dim=1, keepdim=True)), candidates, extras)

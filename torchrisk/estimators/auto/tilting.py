@@ -1,0 +1,72 @@
+"""Finds a law of the scenarios' normals under which the tail is common."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchrisk.estimators.base import require_finite
+from torchrisk.measures import ExcessLoss, ExpectedShortfall, LossDistribution, LossProbability, Measure, ValueAtRisk
+from torchrisk.noise.tilted import GivenNormals, Tilt
+from torchrisk.simulation import Sampler
+
+_PROBE = 61
+_POINTS = 2**12
+_ROUNDS = 3
+_LEAST_TAIL = 200
+_WIDEST = 3.0
+
+
+def tiltable_dimensions(sampler: Sampler) -> int | None:
+    """How many normals a scenario takes. None if it does not follow from its own alone, as a weight assumes."""
+    stream = sampler.stream.child("probe")
+    counter = GivenNormals(stream.noise().normals(1, _PROBE)[:0], stream)
+    sampler.problem.scenarios(_PROBE, counter)
+    if not counter.asked:
+        return None
+    first, second = stream.child("given").noise().normals(2 * counter.asked, _PROBE).chunk(2)
+    second[:, ::3] = first[:, ::3]
+    one, other = (sampler.problem.scenarios(_PROBE, GivenNormals(given, stream))[::3] for given in (first, second))
+    return counter.asked if torch.allclose(one, other, rtol=1e-6, atol=0) else None
+
+
+def threshold_of(measure: Measure, distribution: LossDistribution) -> float | None:
+    """The loss at which the measure's tail begins, if it has one."""
+    if isinstance(measure, ValueAtRisk | ExpectedShortfall):
+        return distribution.quantile(measure.level)
+    return measure.threshold if isinstance(measure, LossProbability | ExcessLoss) else None
+
+
+def find_tilt(sampler: Sampler, loss: Callable[[Tensor], Tensor], dimensions: int, measures: Sequence[Measure]) -> Tilt:
+    """The cross-entropy method: each round matches the normals' means and variances in the tails of the last."""
+    tilt = Tilt.none(dimensions, sampler.stream)
+    for number in range(_ROUNDS):
+        stream = sampler.stream.child("tilt", number)
+        normals, weights = tilt.draw(stream, range(_POINTS))
+        blocks = enumerate(normals.split(sampler.scenarios_in_block, dim=1))
+        noises = ((block.shape[1], GivenNormals(block.clone(), stream.child(place))) for place, block in blocks)
+        losses = torch.cat([loss(sampler.problem.scenarios(count, noise)) for count, noise in noises])
+        require_finite(losses)
+        distribution = LossDistribution(losses, weights)
+        thresholds = [threshold for item in measures if (threshold := threshold_of(item, distribution)) is not None]
+        if not thresholds:
+            break
+        reach = float(distribution.losses[-_LEAST_TAIL])
+        tails = [weights * (losses >= min(threshold, reach)) for threshold in thresholds]
+        tilt = _matching(normals, torch.stack([tail / tail.sum() for tail in tails]).mean(dim=0))
+        if number and max(thresholds) <= reach:
+            break
+    return tilt
+
+
+def _matching(normals: Tensor, weights: Tensor) -> Tilt:
+    """The moments of `normals` [dimensions, points], drawn toward the standard ones where they may be chance."""
+    error = weights.square().sum()
+    mean = normals.double() @ weights
+    excess = (normals.double().square() @ weights - mean**2 - 1).clamp(min=0)
+
+    def shrunk(values: Tensor, variance: Tensor) -> Tensor:
+        return values * (1 - 4 * variance / values.square().clamp(min=1e-30)).clamp(min=0)
+
+    shift, scale = shrunk(mean, error), (1 + shrunk(excess, 2 * error)).sqrt().clamp(max=_WIDEST)
+    return Tilt(shift[:, None].to(normals.dtype), scale[:, None].to(normals.dtype))

@@ -1,0 +1,63 @@
+"""The fitted proxy, completed to one of the whole book's value, which can be saved."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchrisk import __version__
+from torchrisk.estimators.auto.correction import Correction
+from torchrisk.estimators.auto.fitting import DenseSplines, Fit, fit_terms, wide_scenarios
+from torchrisk.proxies import Basis, LinearProxy, Part, ValueProxy
+from torchrisk.simulation import Sampler
+from torchrisk.simulation.learning import BookLesson
+from torchrisk.simulation.quiet import book_of
+from torchrisk.training.fitting import Fitter
+from torchrisk.training.sources import Block
+from torchrisk.training.validation import compare
+from torchrisk.training.value_proxies import describe, factor_names, value_today
+
+_SCENARIOS = 2**12
+# Completing the proxy of more parts than this would take longer than the run.
+_MOST_PARTS = 1000
+
+
+def whole_proxy(sampler: Sampler, fit: Fit, correction: Correction, fitter: Fitter) -> ValueProxy | None:
+    """The known term is fitted too, which takes no inner samples. None if no file can hold the result."""
+    if isinstance(fitter.recipe, Basis) and not fitter.recipe.can_be_saved:
+        return None
+    scenarios = wide_scenarios(sampler, fit.dimensions, sampler.stream.child("whole"), range(_SCENARIOS))
+    parts, losses, offset = _known_parts(sampler, scenarios)
+    body: nn.Module = fit.proxy
+    if parts:
+        if not isinstance(body, LinearProxy) or len(parts) > _MOST_PARTS:
+            return None
+        known = DenseSplines().build(parts, scenarios, _SCENARIOS).requires_grad_(False)
+
+        def block(points: range) -> Block:
+            rows = scenarios[points.start : points.stop]
+            return Block(rows, losses(rows))
+
+        fit_terms(sampler, known, parts, block, _SCENARIOS, None)
+        body = LinearProxy([*body.terms, *known.terms])
+    problem, today = sampler.original, value_today(sampler.original)
+    info = {"release": __version__, "recipe": "Auto", "seed": sampler.stream.seed, "source": type(problem).__name__}
+    info |= {"samples": fit.inner_samples, "value": today, **describe(problem)}
+    info["warnings"] = [*getattr(problem, "warnings", ()), *fit.warnings]
+    proxy = ValueProxy(body, today - offset, factor_names(sampler), scenarios, info)
+    selection = correction.selection
+    values = proxy(selection.of(selection.pool.candidates))
+    report = compare(values, today - correction.halves, correction.inner_samples, selection.weights)
+    proxy.info["validation"] = report.summary()
+    return proxy
+
+
+def _known_parts(sampler: Sampler, scenarios: Tensor) -> tuple[Sequence[Part], Callable[[Tensor], Tensor], float]:
+    """The parts of the known term, a function to their losses [parts, scenarios], and the constant that is left."""
+    if (book := book_of(sampler)) is not None:
+        lesson = BookLesson(book, whole=True)
+        return lesson.parts[len(book.parts) :], lesson.known_losses, lesson.offset
+    known = sampler.problem.known_loss(scenarios)
+    is_constant = torch.equal(known.min(), known.max())
+    parts = [] if is_constant else [Part(tuple(range(scenarios.shape[1])))]
+    return parts, lambda rows: sampler.problem.known_loss(rows)[None], float(known[0]) * is_constant

@@ -1,0 +1,69 @@
+"""A linear proxy made quick to evaluate."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchrisk.proxies.linear import LinearProxy, Term
+from torchrisk.proxies.parts import Part
+
+_CELLS = 1024
+_CACHE = 2**17
+
+
+class Tabulated:
+    """Nearly `proxy`: a part of one factor, or of one and a flag, is read from a table over the range of `pilot`.
+
+    Between the table's nodes, and beyond its ends, the part is a straight line.
+    """
+
+    def __init__(self, proxy: LinearProxy, parts: Sequence[Part], pilot: Tensor) -> None:
+        is_flag = ((pilot == 0) | (pilot == 1)).all(dim=0).tolist()
+        self._pieces: list[Callable[[Tensor], Tensor]] = []
+        others = []
+        for term in proxy.terms:
+            factors = [parts[number].factors for number in term.parts.tolist()]
+            if all(len(own) == 1 or (len(own) == 2 and is_flag[own[1]] and not is_flag[own[0]]) for own in factors):
+                self._pieces.append(_Table(term, factors, pilot))
+            else:
+                others.append(term)
+        self._pieces += [LinearProxy(others)] if others else []
+
+    def __call__(self, scenarios: Tensor) -> Tensor:
+        """The fitted loss [scenarios]."""
+        first, *rest = (piece(scenarios) for piece in self._pieces)
+        return sum(rest, first)
+
+
+class _Table:
+    def __init__(self, term: Term, factors: Sequence[tuple[int, ...]], pilot: Tensor) -> None:
+        self._columns, *self._flags = torch.tensor(factors, device=pilot.device).T
+        low, high = pilot.double().aminmax(dim=0)
+        steps = torch.linspace(0, 1, _CELLS + 1, dtype=torch.float64, device=pilot.device)
+        grids = [low + steps[:, None] * (high - low)]
+        for flags in self._flags:
+            grids = [grids[0].index_fill(1, flags, value) for value in (0, 1)]
+        values = torch.cat([term.coefficients.unsqueeze(1) @ term.design(grid) for grid in grids], dim=1)
+        # Without their levels, the parts lose nothing that matters to float32.
+        levels = values[:, :1, _CELLS // 2, None]
+        self._level = levels.sum()
+        self._values = (values - levels)[..., :-1].float().flatten()
+        self._slopes = values.diff(dim=2).float().flatten()
+        self._low = low[self._columns, None]
+        self._cells_in_unit = torch.where(high > low, _CELLS / (high - low), 0)[self._columns, None]
+        self._firsts = torch.arange(len(factors), dtype=torch.int32, device=pilot.device)[:, None] * len(grids) * _CELLS
+
+    def __call__(self, scenarios: Tensor) -> Tensor:
+        length = max(_CACHE // len(self._columns), 512) if scenarios.is_cpu else len(scenarios)
+        return torch.cat([self._read(block.T) for block in scenarios.split(length)]).double() + self._level
+
+    def _read(self, factors: Tensor) -> Tensor:
+        places = (factors.index_select(0, self._columns) - self._low).mul_(self._cells_in_unit).float()
+        cells = places.nan_to_num().clamp_(0, _CELLS - 1).floor_()
+        places -= cells
+        rows = cells.int().add_(self._firsts)
+        for flags in self._flags:
+            rows.add_((factors.index_select(0, flags) > 0.5).int(), alpha=_CELLS)
+        values, slopes = (column.index_select(0, rows.flatten()) for column in (self._values, self._slopes))
+        return values.addcmul_(slopes, places.flatten()).view_as(places).sum(dim=0)

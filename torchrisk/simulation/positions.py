@@ -1,0 +1,55 @@
+"""A book's loss, position by position."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchrisk.instruments import TYPES, Position
+from torchrisk.noise import Noise
+from torchrisk.simulation.formula_pricer import FormulaPricer
+from torchrisk.simulation.portfolio_problem import PortfolioProblem
+from torchrisk.simulation.quiet import smooth_pricer
+
+_TYPE_NAMES = {kind: name for name, kind in TYPES.items()}
+
+
+class PositionLosses:
+    """The known and simulated terms of each position's loss. Over the positions they sum to the book's."""
+
+    def __init__(self, book: PortfolioProblem) -> None:
+        self._book, layout = book, book.layout
+        self.simulated = list(layout.simulated)
+        """Numbers of the positions that have a simulated term."""
+        self._paths = smooth_pricer(book, {member: rank for rank, member in enumerate(self.simulated)})
+        self._formulas = FormulaPricer(
+            layout.model, layout.portfolio, layout.known, layout.time, layout.states, layout.device
+        )
+
+    def __len__(self) -> int:
+        return len(self._book.portfolio)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return [_label(position) for position in self._book.portfolio]
+
+    def scenarios_and_payments(self, count: int, noise: Noise) -> tuple[Tensor, Tensor]:
+        """Scenarios, and what each position that has expired by then has paid [scenarios, settled]."""
+        return self._book.scenarios_and_payments(count, noise)
+
+    def known_losses(self, scenarios: Tensor, payments: Tensor) -> Tensor:
+        """Today's value less whatever of the value at the horizon needs no simulation [positions, scenarios]."""
+        values = torch.zeros(len(self), len(scenarios), dtype=torch.float64, device=scenarios.device)
+        values[self._formulas.members] = self._formulas.position_values(scenarios.T.contiguous())
+        values[list(self._book.settled)] = payments.T
+        return values.mul_(-self._book.layout.scale).add_(self._book.position_values.to(values.device)[:, None])
+
+    def simulated_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
+        """Samples of the rest [simulated, scenarios, samples]."""
+        return self._paths.split_losses(scenarios, samples, noise)
+
+
+def _label(position: Position) -> str:
+    kind = type(position.instrument)
+    contract = f"{_TYPE_NAMES.get(kind, kind.__name__)} on {position.instrument.symbol}"
+    return position.id or (contract if position.instrument.symbols else "cash")
