@@ -66,11 +66,13 @@ if TYPE_CHECKING:
     from torchrisk.simulation import (
         GaussianProblem,
         GordyJunejaProblem,
+        LargeBook,
         LocalEngine,
         PortfolioProblem,
         Problem,
         QuadraticProblem,
         Stress,
+        Subsampled,
         stress,
     )
     from torchrisk.training import ScenarioTable, Validation, train, validate
@@ -100,6 +102,7 @@ __all__ = [
     "InputError",
     "Instrument",
     "Jackknife",
+    "LargeBook",
     "LocalEngine",
     "LossProbability",
     "MeanLoss",
@@ -126,6 +129,7 @@ __all__ = [
     "Stress",
     "StudentT",
     "Study",
+    "Subsampled",
     "TrackingError",
     "Validation",
     "ValueAtRisk",

@@ -2,15 +2,18 @@
 
 from torchrisk.simulation.engine import LocalEngine
 from torchrisk.simulation.gaussian import GaussianProblem, GordyJunejaProblem
+from torchrisk.simulation.large_book import LargeBook
 from torchrisk.simulation.portfolio_problem import PortfolioProblem
 from torchrisk.simulation.problem import Problem, SplitProblem
 from torchrisk.simulation.quadratic import QuadraticProblem
 from torchrisk.simulation.sampler import Progress, Sampler
 from torchrisk.simulation.stresses import Stress, stress
+from torchrisk.simulation.subsampling import Subsampled
 
 __all__ = [
     "GaussianProblem",
     "GordyJunejaProblem",
+    "LargeBook",
     "LocalEngine",
     "PortfolioProblem",
     "Problem",
@@ -19,5 +22,6 @@ __all__ = [
     "Sampler",
     "SplitProblem",
     "Stress",
+    "Subsampled",
     "stress",
 ]

@@ -21,6 +21,9 @@ class Problem(Protocol):
     - `width` and `scenario_width`: numbers held for one inner sample and one scenario, which size the blocks.
     - `scenario_cost`: the cost of a scenario in inner samples (default: 1), which a pilot's split counts.
     - `inner_variances(scenarios)`: the variance of an inner sample [scenarios], for `variances="known"`.
+    - `sample_share`: what one inner sample counts against a budget (default: 1), if it prices only part of a book.
+    - `loss_error`: the standard error of a shift of all losses that is not one of today's value.
+    - `has_heavy_tails`: whether an inner sample may lack a third moment, for `Multilevel`'s rule.
     - `warnings`: sentences to pass on to the result.
     """
 

@@ -1,4 +1,6 @@
 _target_: torchrisk.Multilevel
+subsampling: null
+control_variates: null
 adaptive: true
 antithetic: true
 initial_samples: 2

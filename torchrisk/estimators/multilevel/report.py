@@ -1,12 +1,17 @@
-"""The usual table of a multilevel run, and the rates fitted to it."""
+"""What a multilevel run reports: its outcome, the usual table of levels, and the rates fitted to it."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from torchrisk.estimators.multilevel.driver import State
-from torchrisk.estimators.result import Panel, Table
+from torchrisk.estimators.base import Outcome
+from torchrisk.estimators.multilevel.driver import Driver, State
+from torchrisk.estimators.result import SAMPLING, SAMPLING_AND_BIAS, Panel, Table
 from torchrisk.measures import ExpectedShortfall, Measure, ValueAtRisk
+from torchrisk.simulation import Problem, Subsampled
+from torchrisk.simulation.subsampling.pilot import why_whole
 
 _COLUMNS = ["Level", "Scenarios", "Inner", "Cost", "Mean", "Variance", "Mean diff", "Variance diff", "Kurtosis"]
 _PANELS = [
@@ -19,14 +24,57 @@ _PANELS = [
 _FITTED_LEVELS = 3
 
 
-def level_tables(state: State, share: float) -> list[Table]:
-    """A table for each measure. A sample that the levels drew counts as `share` of one of the whole book."""
+def outcome(driver: Driver, measures: Sequence[Measure]) -> Outcome:
+    """Its samples are those of the driver's sampler."""
+    state, ladder = driver.state, driver.ladder
+    assert state is not None
+    tables, top, is_adaptive = _tables(state), len(state.tallies) - 1, ladder.levels.focus is not None
+    rates, readings, warnings = list(map(_rates, tables)), [state.readings[measure] for measure in measures], []
+    if not state.converges:
+        limit = "estimator.max_level" if top == ladder.levels.last_level else "the budget"
+        warnings.append(
+            f"The levels have not converged by level {top}, so the bias is unknown, and may be far beyond the "
+            f"intervals. Raise {limit}."
+        )
+    elif driver.is_limited:
+        warnings.append(f"The bias at level {top} is too large for the tolerance. Raise estimator.max_level.")
+    return Outcome(
+        [reading.interval for reading in readings],
+        state.distribution(),
+        ladder.samples,
+        ladder.scenarios,
+        SAMPLING_AND_BIAS if state.converges else SAMPLING,
+        {"start_level": state.span.start, "finest_level": state.span.finest, "adaptive": is_adaptive, "rates": rates},
+        warnings,
+        [reading.test.biases[state.span.finest].estimate for reading in readings] if state.converges else None,
+        note="widened by noise away from the measures" if is_adaptive else None,
+        notes=list(map(_rates_note, state.readings, rates)),
+        tables=tables,
+    )
+
+
+def sampling_note(problem: Problem) -> tuple[dict[str, Any], list[str]]:
+    """What an inner sample was: as details, and in words if the problem is a book."""
+    if not isinstance(problem, Subsampled):
+        reason = why_whole(problem) or "that takes the least work here"
+        words = f"A sample prices the whole book, with no control variates: {reason}."
+        return {"subsampling": "none", "control_variates": []}, [words] * hasattr(problem, "model")
+    controls, share = list(problem.control_variates), problem.sample_share
+    words = (
+        f"A sample in the tables is {problem.draws:,} draws of positions (subsampling: {problem.method}; control "
+        f"variates: {', '.join(controls) or 'none'}), and counts as {share:.3g} of the budget's."
+    )
+    details = {"subsampling": problem.method, "control_variates": controls, "draws": problem.draws}
+    return details | {"sample_share": share}, [words]
+
+
+def _tables(state: State) -> list[Table]:
     tables = []
     for number, (measure, reading) in enumerate(state.readings.items(), start=1):
         rows: list[list[str | float | None]] = []
         for level, tally in enumerate(state.tallies):
             (mean, step), (variance, spread), (_, fourth) = (column[:, level].tolist() for column in reading.statistics)
-            costs = [share * samples / tally.scenarios for samples in (tally.fine_samples, tally.samples)]
+            costs = [samples / tally.scenarios for samples in (tally.fine_samples, tally.samples)]
             differences = (step, spread, fourth / spread**2 if spread**2 else None) if level else (None, None, None)
             rows.append([level, tally.scenarios, *costs, mean, variance, *differences])
         name, (start, finest) = "levels" if number == 1 else f"levels_{number}", state.span
@@ -36,7 +84,7 @@ def level_tables(state: State, share: float) -> list[Table]:
     return tables
 
 
-def fitted_rates(table: Table) -> dict[str, float | None]:
+def _rates(table: Table) -> dict[str, float | None]:
     """Over the finest levels: the mean difference falls as 2^(-alpha l), its variance as 2^(-beta l), and the cost
     grows as 2^(gamma l). A rate is None where fewer than two levels show it."""
     rates: dict[str, float | None] = {}
@@ -51,7 +99,7 @@ def fitted_rates(table: Table) -> dict[str, float | None]:
     return rates
 
 
-def rates_note(measure: Measure, rates: dict[str, float | None]) -> str:
+def _rates_note(measure: Measure, rates: dict[str, float | None]) -> str:
     shown = ", ".join(f"{name} {'unknown' if rate is None else f'{rate:.2f}'}" for name, rate in rates.items())
     return f"Fitted rates of {measure.label}: {shown}."
 

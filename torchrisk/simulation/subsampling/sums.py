@@ -1,0 +1,139 @@
+"""A book's loss as a known term plus samples that follow a schedule."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrisk.noise import Noise, Stream
+from torchrisk.noise.choices import Choices
+from torchrisk.simulation.subsampling.families import FORMULA, TensorBook
+from torchrisk.simulation.subsampling.picks import Listed, Picks, Scattered
+from torchrisk.simulation.subsampling.schedules import Schedule, work
+from torchrisk.simulation.subsampling.terms import Terms
+from torchrisk.tensors import spans
+
+# Draws in one tensor. A draw holds about a dozen numbers, and these fit a CPU's cache.
+_CPU_DRAWS, _GPU_DRAWS = 2**17, 2**22
+
+
+class _Strand(NamedTuple):
+    """A family with its schedule, on the device."""
+
+    terms: Terms
+    known: Tensor
+    listed: Tensor
+    """Positions, each as many times as it is drawn."""
+    choices: Choices | None
+    draws: int
+    weights: Tensor
+    """What one unit of a draw adds to a sample [positions]."""
+    parts: Tensor
+
+
+class TermSum:
+    """The methods of a `SplitProblem` that concern the loss, and what they cost."""
+
+    def __init__(
+        self,
+        book: TensorBook,
+        families: Sequence[Terms],
+        schedules: Sequence[Schedule],
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> None:
+        self._book, self._dtype = book, dtype
+        self._block = _CPU_DRAWS if device.type == "cpu" else _GPU_DRAWS
+        self._strands: list[_Strand] = []
+        slopes, self._offset = torch.zeros_like(book.model.spot), 0.0
+        for terms, schedule in zip(families, schedules, strict=True):
+            slopes.index_add_(0, terms.family.assets.flatten(), terms.slopes.flatten())
+            self._offset += float(terms.offsets.sum())
+            weights = terms.weights / torch.where(schedule.known, 1, schedule.expected)
+            places = schedule.known.nonzero()[:, 0].to(device), torch.repeat_interleave(schedule.counts).to(device)
+            choices = Choices(schedule.chances, device) if schedule.draws else None
+            tables = weights.to(device, terms.dtype), terms.family.parts.to(device)
+            self._strands.append(_Strand(terms, *places, choices, schedule.draws, *tables))
+        self._offset -= float(slopes @ book.model.spot)
+        self._slopes = slopes.to(device)
+        self.draws = sum(len(strand.listed) + strand.draws for strand in self._strands)
+        """In one sample."""
+        self.parts = list(book.parts) if self.draws else []
+        widest = max(
+            (_numbers(strand.terms) * max(strand.draws, min(len(strand.listed), 64)) for strand in self._strands),
+            default=1,
+        )
+        self.width = max(widest * 2**20 // _CPU_DRAWS, 1)
+
+    def known_loss(self, scenarios: Tensor) -> Tensor:
+        """All but the sampled terms, less the means of their controls."""
+        loss = self._book.rest.loss(scenarios) - self._offset - scenarios[:, : len(self._slopes)] @ self._slopes
+        rows = scenarios.contiguous()
+        for strand in self._strands:
+            for picks in self._listed(strand.terms, strand.known, rows, 1):
+                draws = strand.terms.draw(picks, Stream(0).noise())
+                loss = loss + strand.weights.index_select(0, picks.positions) @ draws[..., 0]
+        return loss
+
+    def simulated_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
+        total = scenarios.new_zeros(len(scenarios) * samples, dtype=self._dtype)
+        for strand, picks, draws in self._draws(scenarios, samples, noise):
+            weights = strand.weights.index_select(0, picks.positions)
+            total += weights @ draws if isinstance(picks, Listed) else (draws * weights.view_as(draws)).sum(dim=0)
+        return total.view(-1, samples)
+
+    def part_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
+        total = scenarios.new_zeros(len(self.parts), len(scenarios) * samples, dtype=self._dtype)
+        for strand, picks, draws in self._draws(scenarios, samples, noise):
+            weights, parts = (
+                table.index_select(0, picks.positions).view(len(draws), -1) for table in (strand.weights, strand.parts)
+            )
+            total.scatter_add_(0, parts.expand_as(draws), (weights * draws).to(self._dtype))
+        return total.view(len(self.parts), len(scenarios), samples)
+
+    def _draws(self, scenarios: Tensor, samples: int, noise: Noise) -> Iterator[tuple[_Strand, Picks, Tensor]]:
+        """With their values [draws, scenarios x samples]."""
+        versions = {dtype: scenarios.to(dtype).contiguous() for dtype in {each.terms.dtype for each in self._strands}}
+        for strand in self._strands:
+            rows = versions[strand.terms.dtype]
+            for picks in self._picks(strand, rows, samples, noise):
+                yield strand, picks, strand.terms.draw(picks, noise).reshape(picks.grid[0], -1)
+
+    def _picks(self, strand: _Strand, rows: Tensor, samples: int, noise: Noise) -> Iterator[Picks]:
+        yield from self._listed(strand.terms, strand.listed, rows, samples)
+        if strand.choices is not None:
+            numbers = torch.arange(len(rows), device=rows.device)[:, None]
+            for block in self._spans(strand.terms, strand.draws, len(rows) * samples):
+                grid = len(block), len(rows), samples
+                yield Scattered(strand.choices.draw(len(block) * len(rows) * samples, noise), rows, grid, numbers)
+
+    def _listed(self, terms: Terms, positions: Tensor, scenarios: Tensor, samples: int) -> Iterator[Listed]:
+        for block in self._spans(terms, len(positions), len(scenarios) * samples):
+            yield Listed(positions[block.start : block.stop], scenarios, samples)
+
+    def _spans(self, terms: Terms, draws: int, samples: int) -> list[range]:
+        return spans(draws, max(self._block // (samples * _numbers(terms)), 1))
+
+
+def _numbers(terms: Terms) -> int:
+    return 1 if terms.family.route == FORMULA else len(terms.family.assets) * len(terms.family.dates)
+
+
+class Costs(NamedTuple):
+    sample: float
+    scenario: float
+    """Both in simulated prices, as a guide to time."""
+    share: float
+    """One sample's part of the budget: its paths and closed forms, against one path for each simulated position."""
+
+
+def costs(book: TensorBook, families: Sequence[Terms], schedules: Sequence[Schedule]) -> Costs:
+    sample, scenario, drawn = 0.0, book.scenario_work, 0.0
+    for terms, schedule in zip(families, schedules, strict=True):
+        listed = int(schedule.counts.sum())
+        sample += listed * work(terms, at_random=False) + schedule.draws * work(terms, at_random=True)
+        scenario += int(schedule.known.sum()) * work(terms, at_random=False)
+        drawn += (listed + schedule.draws) * terms.paths * terms.family.size
+    simulated = [family for family in book.families if family.route != FORMULA] or book.families
+    return Costs(sample, scenario, drawn / sum(len(family) * family.size for family in simulated) if drawn else 1.0)
