@@ -30,7 +30,7 @@ def run(reference):
 
 
 def figures(study):
-    return [trial[:-1] for trial in study.trials]
+    return [trial._replace(seconds=0) for trial in study.trials]
 
 
 def test_the_summary_has_the_known_bias_variance_coverage_and_rate(run):

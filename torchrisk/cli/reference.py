@@ -8,14 +8,14 @@ from torchrisk.cli import build
 from torchrisk.cli.launch import Config
 from torchrisk.cli.targets import section
 from torchrisk.errors import one_of
-from torchrisk.estimators import Regression, Result, estimate
+from torchrisk.estimators import Estimator, Multilevel, Regression, Result, estimate
 from torchrisk.estimators.run import is_exact
 from torchrisk.measures import Measure
 from torchrisk.noise import Stream
 from torchrisk.simulation import LocalEngine, Problem, Progress
 
 _EXACT_SCENARIOS = 2**22
-_TIMES_LARGEST_BUDGET = 100
+_TIMES_LARGEST_BUDGET, _TIMES_TIGHTER = 100, 5
 
 
 def find(
@@ -23,6 +23,7 @@ def find(
     problem: Problem,
     measures: Sequence[Measure],
     budgets: Sequence[float],
+    tolerances: Sequence[float],
     folder: Path,
     engine: LocalEngine,
     progress: Progress,
@@ -37,9 +38,14 @@ def find(
     if config["pricing"] != "auto" and (config["problem"] is None or "pricing" in config["problem"]):
         own = None if config["problem"] is None else config["problem"] | {"pricing": "auto"}
         problem = build.problem(config | {"pricing": "auto", "problem": own}, engine)
+    estimator: Estimator
+    tolerance = None
     if is_exact(problem):
         estimator, budget = Regression(scenarios=given["budget"] or _EXACT_SCENARIOS), None
-        request: Config = {"exact": estimator.scenarios}
+        request: Config = {"exact": given["budget"] or _EXACT_SCENARIOS}
+    elif tolerances and given["budget"] is None:
+        estimator, budget, tolerance = Multilevel(), None, min(tolerances) / _TIMES_TIGHTER
+        request = {"tolerance": tolerance}
     else:
         # The group's own defaults: a split that the study fixes for its trials would not suit a long run.
         estimator = build.component({label: {"_target_": settings[label]["_target_"]}}, label)
@@ -54,6 +60,7 @@ def find(
         measures,
         estimator=estimator,
         budget=budget,
+        tolerance=tolerance,
         seed=Stream(config["seed"], ("reference",)).noise().seed(),
         engine=engine,
         progress=lambda stage, done: progress(f"Reference: {stage.lower()}", done),

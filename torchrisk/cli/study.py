@@ -11,10 +11,13 @@ from torchrisk.files import write_whole
 
 def run(config: Config) -> None:
     folder, configs = run_folder(config), _estimator_configs(config)
-    budgets = _listed(config, "budgets", "budget") or [1e5, 1e6]
+    tolerances = _listed(config, "tolerances", "tolerance")
+    budgets = _listed(config, "budgets", "budget") or ([] if tolerances else [1e5, 1e6])
     # These load torch, which --help and a mistyped key should not wait for.
     from torchrisk.cli import build, reference
+    from torchrisk.cli.subsampling import subsampled
     from torchrisk.reports import plots, studies, terminal
+    from torchrisk.reports.tolerance_tables import print_tolerance_study
 
     estimators = {label: build.component(configs, label) for label in configs}
     engine, measures = build.engine(config), build.measures(config)
@@ -22,17 +25,18 @@ def run(config: Config) -> None:
     with terminal.progress_bars(flag("progress", config["progress"])) as progress:
 
         def truth() -> Any:
-            result = reference.find(config, problem, measures, budgets, folder, engine, progress)
+            result = reference.find(config, problem, measures, budgets, tolerances, folder, engine, progress)
             terminal.print_line(
                 f"If this study is stopped, the same command with out={folder} resumes it.", stderr=True
             )
             return result
 
         study = studies.study(
-            problem,
+            subsampled(config, problem),
             measures,
             estimators=estimators,
             budgets=budgets,
+            tolerances=tolerances,
             reference=truth,
             trials=config["trials"],
             out=folder,
@@ -41,7 +45,7 @@ def run(config: Config) -> None:
             engine=engine,
             progress=progress,
         )
-    terminal.print_study(study)
+    (print_tolerance_study if tolerances else terminal.print_study)(study)
     write_whole(
         {folder / "config.yaml": config_text(config).encode(), folder / "mse.png": plots.png(plots.plot_study(study))}
     )

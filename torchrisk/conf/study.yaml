@@ -24,6 +24,10 @@ defaults:
 estimators: null
 settings: {}
 budgets: null
+tolerances: null
+tolerance: null
+subsampling: null
+control_variates: null
 trials: 100
 reference:
   result: null
@@ -33,7 +37,8 @@ reference:
 hydra:
   help:
     header: |
-      Runs estimators many times at several budgets, and measures their errors against the true values.
+      Runs estimators many times at several budgets or tolerances, and measures their errors against the true values.
 
         torchrisk study experiment=put 'estimators=[nested,sequential]' 'budgets=[1e5,1e6]' trials=100
         torchrisk study experiment=gordy_juneja 'estimators=[jackknife]' settings.jackknife.inner_samples=32
+        torchrisk study experiment=quadratic estimator=multilevel 'tolerances=[0.2,0.1]' trials=100

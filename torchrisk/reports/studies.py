@@ -1,4 +1,4 @@
-"""Runs estimators many times at several budgets, against a known answer."""
+"""Runs estimators many times at several budgets or tolerances, against a known answer."""
 
 import dataclasses
 import math
@@ -6,19 +6,20 @@ import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from torchrisk.errors import InputError, whole_number
+from torchrisk.errors import InputError, number, whole_number
 from torchrisk.estimators import Estimator, Result, estimate
 from torchrisk.estimators.result import SAMPLING
 from torchrisk.estimators.run import check_problem, checked_request
 from torchrisk.files import write_whole
 from torchrisk.measures import Measure
 from torchrisk.noise import Stream
-from torchrisk.reports.summaries import Summary, summarise
+from torchrisk.reports.summaries import BUDGET_COLUMNS, Summary, summarise
 from torchrisk.reports.trial_log import Trial, TrialLog, csv_bytes
 from torchrisk.simulation import LocalEngine, Problem, Progress
 from torchrisk.simulation.black_box import BlackBox
@@ -52,7 +53,8 @@ def study(
     measures: Measure | Iterable[Measure],
     *,
     estimators: Iterable[Estimator] | Mapping[str, Estimator],
-    budgets: Iterable[float],
+    budgets: Iterable[float] = (),
+    tolerances: Iterable[float] = (),
     reference: Result | Callable[[], Result],
     trials: int = 100,
     out: str | os.PathLike[str] | None = None,
@@ -63,35 +65,42 @@ def study(
 ) -> Study:
     """Run each estimator `trials` times at each budget, and compare it with the `reference` result.
 
+    With `tolerances` the runs are to each of those instead, and one budget may be given as their cap.
     `estimators` may map labels to estimators. `reference` may be a function, which is called once every
     request has been checked. With `out`, each finished trial is kept in that folder, and a later call with
-    the same folder runs only the trials that it lacks, those of added estimators and budgets included.
+    the same folder runs only the trials that it lacks, those of added estimators, budgets and tolerances included.
     """
     engine, labelled = engine or LocalEngine(), _labelled(estimators)
     sizes = sorted({whole_number("a budget", budget, most=1e15) for budget in budgets})
     trials, seed = whole_number("trials", trials, least=2), whole_number("seed", seed, least=0)
-    if not sizes:
-        raise InputError("a study needs one or more budgets, such as 'budgets=[1e5,1e6]'")
+    widths = sorted({number("a tolerance", tolerance) for tolerance in tolerances}, reverse=True)
+    if not sizes and not widths:
+        raise InputError("a study needs one or more budgets or tolerances, such as 'budgets=[1e5,1e6]'")
+    if widths and len(sizes) > 1:
+        raise InputError("with tolerances, a budget is the cap of every run. Give one budget, or none")
     wanted = list(measures) if isinstance(measures, Iterable) else [measures]
-    for estimator in labelled.values():
-        for size in sizes:
-            check_problem(problem, estimator, checked_request(wanted, estimator, size, confidence), engine)
+    cells, unset = [], [None]
+    for (label, estimator), size, width in product(labelled.items(), sizes or unset, widths or unset):
+        request = checked_request(wanted, estimator, size, confidence, width)
+        check_problem(problem, estimator, request, engine)
+        cells.append((label, request.budget, request.tolerance))
     keys = [(measure.name, measure.parameter) for measure in wanted]
     if len(set(keys)) < len(keys):
         raise InputError("two of the measures have the same name and parameter. Keep one, or name them apart")
     _check_names(measure.name for measure in wanted)
 
     identity = {"problem": _fingerprint(problem), "measures": keys, "seed": seed, "confidence": confidence}
+    identity["tolerances"] = bool(widths) or None
     log = TrialLog(None if out is None else Path(out), identity, {k: _described(v) for k, v in labelled.items()})
     truth = _truths(reference if isinstance(reference, Result) else reference(), keys)
     log.begin(truth)
 
     # Trial by trial, so that a study that is stopped early has about as many of each.
-    runs = [(label, size, trial) for trial in range(trials) for label in labelled for size in sizes]
+    runs = [(label, size, trial, width) for trial in range(trials) for label, size, width in cells]
     notes = list(getattr(problem, "warnings", ()))
     for done, key in enumerate(runs, start=1):
         if key not in log.runs:
-            own_seed = Stream(seed, key).noise().seed()
+            own_seed = Stream(seed, key[:3] if key[3] is None else (*key[:3], repr(key[3]))).noise().seed()
             estimator, size = labelled[key[0]], key[1]
             log.add(
                 key,
@@ -100,6 +109,7 @@ def study(
                     wanted,
                     estimator=estimator,
                     budget=size,
+                    tolerance=key[3],
                     seed=own_seed,
                     confidence=confidence,
                     engine=engine,
@@ -111,7 +121,9 @@ def study(
     rows = [row for key in runs for row in log.runs[key]]
     summary = summarise(rows, truth)
     if out is not None:
-        write_whole({Path(out) / "summary.csv": csv_bytes([Summary._fields, *summary])})
+        table: list[Sequence[Any]] = [Summary._fields, *summary]
+        columns = slice(None if widths else BUDGET_COLUMNS)
+        write_whole({Path(out) / "summary.csv": csv_bytes(row[columns] for row in table)})
     return Study(rows, summary, truth, notes + _reference_warnings(truth, summary))
 
 

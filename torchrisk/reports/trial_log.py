@@ -29,10 +29,12 @@ class Trial(NamedTuple):
     high: float
     inner_samples: int
     seconds: float
+    tolerance: float | None = None
+    """Only a study of tolerances has this column. Its `budget` is the cap."""
 
 
-Key = tuple[str, int, int]
-"""A run's estimator, budget and trial number."""
+Key = tuple[str, int, int, float | None]
+"""A run's estimator, budget, trial number and tolerance."""
 
 
 def csv_bytes(rows: Iterable[Sequence[Any]]) -> bytes:
@@ -51,6 +53,7 @@ class TrialLog:
     def __init__(self, folder: Path | None, identity: Mapping[str, Any], estimators: Mapping[str, Any]) -> None:
         self._folder = folder
         self._record: dict[str, Any] = {"format": FORMAT, **identity, "estimators": dict(estimators)}
+        self._columns = len(Trial._fields) - (not identity.get("tolerances"))
         self.runs: dict[Key, list[Trial]] = {}
         if folder is not None and (folder / "study.json").exists():
             self._resume(folder, identity)
@@ -66,18 +69,23 @@ class TrialLog:
                 {
                     self._folder / "study.json": record.encode(),
                     self._folder / "reference.json": reference.to_json().encode(),
-                    self._folder / "trials.csv": csv_bytes([Trial._fields, *rows]),
+                    self._folder / "trials.csv": self._csv([Trial._fields, *rows]),
                 }
             )
 
     def add(self, key: Key, result: Result) -> None:
-        cost = result.cost.inner_samples, result.cost.seconds
-        self.runs[key] = [Trial(*key, m.name, m.parameter, m.estimate, m.low, m.high, *cost) for m in result.measures]
+        cost = result.cost.inner_samples, result.cost.seconds, key[3]
+        self.runs[key] = [
+            Trial(*key[:3], m.name, m.parameter, m.estimate, m.low, m.high, *cost) for m in result.measures
+        ]
         if self._folder is not None:
             with (self._folder / "trials.csv").open("ab") as file:
-                file.write(csv_bytes(self.runs[key]))
+                file.write(self._csv(self.runs[key]))
                 file.flush()
                 os.fsync(file.fileno())
+
+    def _csv(self, rows: Iterable[Sequence[Any]]) -> bytes:
+        return csv_bytes(row[: self._columns] for row in rows)
 
     def _resume(self, folder: Path, identity: Mapping[str, Any]) -> None:
         try:
@@ -101,19 +109,22 @@ class TrialLog:
             )
         self._record["estimators"] = seen | self._record["estimators"]
         if (folder / "trials.csv").exists():
-            for row in _whole_rows(folder / "trials.csv"):
-                self.runs.setdefault(row[:3], []).append(row)
+            for row in _whole_rows(folder / "trials.csv", self._columns):
+                self.runs.setdefault((*row[:3], row.tolerance), []).append(row)
         count = len(identity["measures"])
         self.runs = {key: rows[:count] for key, rows in self.runs.items() if len(rows) >= count}
 
 
-def _whole_rows(path: Path) -> Iterable[Trial]:
+def _whole_rows(path: Path, columns: int) -> Iterable[Trial]:
     lines = path.read_bytes().decode("utf-8-sig", errors="replace").split("\n")[:-1]
     for number, cells in enumerate(csv.reader(lines[1:]), start=2):
         try:
-            label, budget, trial, name, parameter, estimate, low, high, samples, seconds = cells
+            label, budget, trial, name, parameter, estimate, low, high, samples, seconds, *rest = cells
+            if len(cells) != columns:
+                raise ValueError
+            tolerance = float(rest[0]) if rest else None
             figures = float(parameter) if parameter else None, float(estimate), float(low), float(high)
-            yield Trial(label, int(budget), int(trial), name, *figures, int(samples), float(seconds))
+            yield Trial(label, int(budget), int(trial), name, *figures, int(samples), float(seconds), tolerance)
         except ValueError:
             raise InputError(f"{path}, row {number} is damaged. Delete it, and that trial will be run again") from None
 
