@@ -18,7 +18,7 @@ def number(name: str, value: Any, *, least: float = -math.inf, most: float = mat
     """`value` as a finite float within the given bounds."""
     try:
         result = math.nan if isinstance(value, bool | str) else float(value)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         result = math.nan
     if not math.isfinite(result):
         raise InputError(f"{name} must be a finite number, not {value!r}")

@@ -11,7 +11,7 @@ import torch
 import torchrisk as tr
 from tests.support import DATA, every_type, experiment
 from torchrisk.noise import Stream
-from torchrisk.proxies import storage
+from torchrisk.proxies import storage, tensor_files
 
 RECIPES = {
     "linear": tr.Splines(knots=2) + tr.Ranked(tr.Polynomials(2) + tr.CrossTerms(2)) + tr.Hinges([100], 2),
@@ -61,7 +61,7 @@ def test_a_stored_proxy_of_format_1_predicts_as_it_did(name):
 
 
 def test_the_stored_proxies_hold_every_class_that_a_file_may_name():
-    text = b"".join(path.read_bytes() for path in (DATA / "proxy_format_1").glob("*.safetensors"))
+    text = b"".join(path.read_bytes() for path in DATA.glob("*_format_1/*.safetensors"))
     assert [name for name in storage._CLASSES if f'\\"{name}\\"'.encode() not in text] == []
 
 
@@ -69,7 +69,7 @@ def rewritten(path, **changes):
     with safetensors.safe_open(path, "pt") as file:
         metadata = file.metadata() | changes
     tensors = safetensors.torch.load_file(path)
-    return safetensors.torch.save(tensors, metadata | {"sha256": storage._digest(metadata["proxy"], tensors)})
+    return safetensors.torch.save(tensors, metadata | {"sha256": tensor_files._digest(metadata["proxy"], tensors)})
 
 
 def test_a_cut_damaged_foreign_or_newer_file_is_refused_by_name(write):

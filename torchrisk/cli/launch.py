@@ -22,7 +22,7 @@ from torchrisk.errors import InputError, SimulationError, one_of, suggest
 
 Config = dict[str, Any]
 
-GROUPS = ("experiment", "model", "portfolio", "estimator", "proxy", "trainer", "engine")
+GROUPS = ("experiment", "model", "portfolio", "estimator", "proxy", "monitor", "trainer", "engine")
 _PATH_KEYS = (
     "prices",
     "positions",
@@ -35,6 +35,9 @@ _PATH_KEYS = (
     "stresses",
     "proxy_file",
     "target",
+    "store",
+    "update",
+    "token_file",
 )
 _CONFIG_ERRORS = (HydraException, OmegaConfBaseException, yaml.YAMLError)
 
@@ -50,7 +53,7 @@ def launch(verb: str, task: Callable[[Config], None], arguments: Sequence[str]) 
         own_folder = HydraConfig.get().runtime.output_dir if HydraConfig.get().mode == RunMode.MULTIRUN else None
         try:
             config = resolved(verb, composed)
-            task(config | {"out": own_folder or config["out"]})
+            task(config | {"out": own_folder or config.get("out")})
         except (InputError, SimulationError, OSError, MemoryError, OmegaConfBaseException) as error:
             if own_folder is not None:
                 _remove_if_unused(Path(own_folder))
@@ -81,9 +84,10 @@ def resolved(verb: str, composed: DictConfig) -> Config:
 
 
 def _keys(name: str) -> list[str]:
-    """The keys in one of the package's configs, and in the shared one."""
-    files = (resources.files("torchrisk.conf") / f"{stem}.yaml" for stem in ("common", name))
-    keys = [key for file in files for key in yaml.safe_load(file.read_text("utf-8"))]
+    """The keys in one of the package's configs, and in those that it includes."""
+    own = yaml.safe_load((resources.files("torchrisk.conf") / f"{name}.yaml").read_text("utf-8"))
+    included = [stem for stem in own.get("defaults", ()) if isinstance(stem, str) and stem != "_self_"]
+    keys = [*(key for stem in included for key in _keys(stem)), *own]
     return [key for key in dict.fromkeys([*keys, *GROUPS]) if key not in ("defaults", "hydra")]
 
 

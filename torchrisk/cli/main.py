@@ -14,7 +14,9 @@ VERBS = {
     "study": "the bias, variance and speed of estimators, over many trials",
     "backtest": "rolling VaR and ES against the losses that followed, with tests",
     "greeks": "delta, gamma, vega, theta and rho, with intervals",
-    "train": "a proxy of the book's value, saved for later runs",
+    "train": "a proxy of the book's value, or a monitor of its risk, saved for later",
+    "monitor": "a saved monitor's answer to each state in a file or stream",
+    "serve": "a saved monitor over HTTP, with a live page",
 }
 
 USAGE = """\

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+from torchrisk.cli import train_monitor
 from torchrisk.cli.launch import Config
 from torchrisk.cli.outputs import config_text, run_folder
 from torchrisk.errors import InputError, flag, listing
@@ -10,6 +11,9 @@ from torchrisk.files import write_whole
 
 
 def run(config: Config) -> None:
+    if train_monitor.is_wanted(config):
+        train_monitor.run(config)
+        return
     folder = run_folder(config)
     if config["table"] is None and (config["target"] or config["factors"]):
         raise InputError("target and factors name columns of a table. Add table=FILE")

@@ -3,6 +3,7 @@
 from torchrisk.proxies.basis import Basis, Combined
 from torchrisk.proxies.hinges import Hinges
 from torchrisk.proxies.linear import LinearProxy
+from torchrisk.proxies.monitor import Assessment, Monitor
 from torchrisk.proxies.neural import Network, NeuralProxy
 from torchrisk.proxies.outside import ClosedFormPrices, Functions
 from torchrisk.proxies.parts import Part
@@ -13,6 +14,7 @@ from torchrisk.proxies.storage import load
 from torchrisk.proxies.value_proxy import ValueProxy
 
 __all__ = [
+    "Assessment",
     "Basis",
     "ClosedFormPrices",
     "Combined",
@@ -20,6 +22,7 @@ __all__ = [
     "Functions",
     "Hinges",
     "LinearProxy",
+    "Monitor",
     "Network",
     "NeuralProxy",
     "Part",

@@ -4,21 +4,19 @@ Loading builds only the classes listed here, from plain values: nothing in a fil
 the attributes of one of them is a new format, and needs a migration.
 """
 
-import hashlib
-import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import safetensors
-import safetensors.torch
 import torch
 from torch import Tensor, nn
 
 from torchrisk.errors import InputError
 from torchrisk.files import write_whole
-from torchrisk.proxies import blocks, features, hinges, linear, neural, polynomials, ranked, splines
+from torchrisk.proxies import blocks, features, hinges, linear, logistic, neural, polynomials, ranked, smooth, splines
+from torchrisk.proxies.monitor import Monitor
+from torchrisk.proxies.tensor_files import read_tensors, tensor_bytes
 from torchrisk.proxies.value_proxy import ValueProxy
 
 FORMAT = 1
@@ -28,56 +26,44 @@ _CLASSES: dict[str, type[nn.Module]] = {
     for kind in (
         nn.ModuleList,
         ValueProxy,
+        *(Monitor, logistic.LogisticFit, smooth.SmoothFit),
         *(linear.LinearProxy, linear.Term, features.Features, ranked.RankedBlock, hinges.HingePowers),
         *(blocks.Expansion, blocks.Joined, blocks.SideBySide, polynomials.Monomials, polynomials.MixedMonomials),
         *(splines.Knots, splines.AdditiveSplines, splines.ModulatedSpline),
         *(neural.NeuralProxy, neural.PartNetworks, neural.Layer),
     )
 }
+_KINDS: dict[type, str] = {ValueProxy: "value_proxy", Monitor: "monitor"}
 UNSAVEABLE = "a proxy with closed-form prices or your own functions cannot be saved. Use another basis"
 
 
-def save(proxy: ValueProxy, path: str | os.PathLike[str]) -> None:
+def save(proxy: ValueProxy | Monitor, path: str | os.PathLike[str]) -> None:
     write_whole({Path(path): to_bytes(proxy)})
 
 
-def to_bytes(proxy: ValueProxy) -> bytes:
-    description = json.dumps(_describe(proxy), allow_nan=False)
-    tensors = {
-        name: tensor.cpu().clone(memory_format=torch.contiguous_format) for name, tensor in proxy.state_dict().items()
-    }
-    metadata = {"torchrisk": "value_proxy", "format": str(FORMAT), "proxy": description}
-    return safetensors.torch.save(tensors, metadata | {"sha256": _digest(description, tensors)})
+def to_bytes(proxy: ValueProxy | Monitor) -> bytes:
+    return tensor_bytes(_KINDS[type(proxy)], FORMAT, "proxy", _describe(proxy), proxy.state_dict())
 
 
-def load(path: str | os.PathLike[str], device: str | torch.device = "cpu") -> ValueProxy:
-    """The proxy in a file that `torchrisk train` or `ValueProxy.save` wrote."""
-    if not Path(path).is_file():
-        raise InputError(f"cannot read {path}: there is no such file. A trained proxy is DIR/proxy.safetensors")
-    try:
-        with safetensors.safe_open(path, framework="pt") as file:
-            metadata = file.metadata() or {}
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-    except safetensors.SafetensorError:
-        raise InputError(f"{path} is cut short, or is not a safetensors file. Copy or train it again") from None
-    if "torchrisk" not in metadata:
-        raise InputError(f"{path} is a safetensors file, but not a torchrisk proxy")
-    if (metadata["torchrisk"], metadata.get("format")) != ("value_proxy", str(FORMAT)):
-        found = f"a {metadata['torchrisk']} of format {metadata.get('format')}"
-        raise InputError(
-            f"{path} is {found}, and this release reads value proxies of format {FORMAT}. Upgrade torchrisk"
-        )
+def load(path: str | os.PathLike[str], device: str | torch.device = "cpu") -> Any:
+    """The `ValueProxy` or `Monitor` in a file that `torchrisk train` or their `save` wrote."""
+    kind, description, tensors = read_tensors(path, dict.fromkeys(_KINDS.values(), FORMAT), "proxy")
     damaged = InputError(f"{path} is damaged. Copy or train it again")
-    if metadata.get("sha256") != _digest(metadata.get("proxy", ""), tensors):
-        raise damaged
     try:
-        proxy = _build(json.loads(metadata["proxy"]), tensors, "")
-        if not isinstance(proxy, ValueProxy) or proxy(proxy.low[None]).shape != (1,):
+        proxy: Any = _build(description, tensors, "")
+        inputs = [proxy.today.new_zeros(1), proxy.today[None]] if kind == "monitor" else [proxy.low[None]]
+        if _KINDS[type(proxy)] != kind or proxy(*inputs).shape != (1,):
             raise damaged
     except (ValueError, KeyError, TypeError, AttributeError, IndexError, RuntimeError):
         raise damaged from None
     proxy.info["file"] = os.fspath(path)
     return proxy.to(device).eval()
+
+
+def load_monitor(path: str | os.PathLike[str]) -> Monitor:
+    if not isinstance(monitor := load(path), Monitor):
+        raise InputError(f"{path} is a value proxy, not a monitor. Train one with threshold=, the loss to watch for")
+    return monitor
 
 
 def _describe(module: nn.Module) -> dict[str, Any]:
@@ -110,10 +96,3 @@ def _build(description: Mapping[str, Any], tensors: Mapping[str, Tensor], prefix
     for name, child in description["children"].items():
         module.add_module(name, _build(child, tensors, f"{prefix}{name}."))
     return module
-
-
-def _digest(description: str, tensors: Mapping[str, Tensor]) -> str:
-    digest = hashlib.sha256(description.encode())
-    for name in sorted(tensors):
-        digest.update(name.encode() + tensors[name].numpy().tobytes())
-    return digest.hexdigest()

@@ -1,0 +1,24 @@
+"""`torchrisk serve`."""
+
+import importlib.util
+import os
+from pathlib import Path
+
+from torchrisk.cli.launch import Config
+from torchrisk.cli.monitor import proxy_path, watch_settings
+from torchrisk.errors import InputError
+
+
+def run(config: Config) -> None:
+    path, token = proxy_path(config), config["token"]
+    if not all(map(importlib.util.find_spec, ("fastapi", "uvicorn", "prometheus_client"))):
+        raise InputError("the server needs the extra `serve`. Install it, as with pip install 'torchrisk[serve]'")
+    if config["token_file"] is not None:
+        try:
+            token = Path(str(config["token_file"])).expanduser().read_text("utf-8-sig").strip()
+        except (OSError, UnicodeError):
+            raise InputError(f"cannot read token_file={config['token_file']} as text. Check the path") from None
+    token = os.environ.get("TORCHRISK_TOKEN") if token is None else str(token)
+    from torchrisk.monitoring.server import serve
+
+    serve(path, host=str(config["host"]), port=config["port"], token=token, **watch_settings(config))

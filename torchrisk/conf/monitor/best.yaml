@@ -1,0 +1,5 @@
+defaults:
+  - smooth
+  - _self_
+
+_target_: torchrisk.Best

@@ -1,0 +1,2 @@
+_target_: torchrisk.Logit
+degree: 1

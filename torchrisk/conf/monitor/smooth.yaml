@@ -1,0 +1,5 @@
+_target_: torchrisk.Smooth
+proxy: ${proxy}
+continuations: null
+width: 48
+steps: 3000
