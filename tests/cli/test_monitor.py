@@ -86,7 +86,7 @@ def test_a_users_own_book_trains_the_default_monitor(run):
         (["monitor", f"proxy={SAVED}", "states=market.csv"], "no header with 'time'"),
         (["monitor", f"proxy={SAVED}", "rate=1"], "unknown key 'rate'"),
         (["monitor", f"proxy={DATA / 'proxy_format_1' / 'whole.safetensors'}"], "not a monitor"),
-        (["estimate", "experiment=put", f"proxy={SAVED}"], "onitor"),
+        (["estimate", "experiment=put", f"proxy={SAVED}"], "not a value proxy"),
         (["serve", f"proxy={SAVED}", "host=0.0.0.0"], "needs a token"),
     ],
 )

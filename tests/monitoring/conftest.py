@@ -1,7 +1,7 @@
 import pytest
 
 import torchrisk as tr
-from tests.monitor5 import THRESHOLD
+from benchmarks.monitor5 import THRESHOLD
 from tests.support import experiment
 
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchrisk as tr
-from tests.monitor5 import THRESHOLD
+from benchmarks.monitor5 import THRESHOLD
 from tests.simulation.test_transitions import path_book
 from tests.support import DATA, experiment, problem_of, sample_contract, two_assets
 from torchrisk.noise import Stream

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression
 
 import torchrisk as tr
-from tests import monitor5
-from tests.monitor5 import THRESHOLD
+from benchmarks import monitor5
+from benchmarks.monitor5 import THRESHOLD
 from tests.support import CASES, DATA, experiment, problem_of, sample_contract, two_assets
 from torchrisk.instruments import DigitalCall, Share
 from torchrisk.training.settings import trainer_settings
