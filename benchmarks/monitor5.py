@@ -1,6 +1,7 @@
 """The exact answer for monitor5, from SciPy alone: one price by inversion, and the other four by Sobol points."""
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special, stats
 
 SPOTS, DRIFTS = np.array([50, 50, 60, 60, 70.0]), np.array([0.05, 0.06, 0.07, 0.06, 0.05])
@@ -13,7 +14,7 @@ TURN = np.linalg.qr(np.column_stack([(SPOTS * SIGNS)[:4], np.eye(4)[:, 1:]]))[0]
 NORMALS = special.ndtri(stats.qmc.Sobol(4, seed=1).random(4096)) @ TURN.T
 
 
-def option_values(asset):
+def option_values(asset: int) -> NDArray:
     sign, strike, deviation = SIGNS[asset], STRIKES[asset] * np.exp(-RATE * LEFT), VOL * np.sqrt(LEFT)
     upper = (LOGS - np.log(strike)) / deviation + deviation / 2
     return sign * (np.exp(LOGS) * special.ndtr(sign * upper) - strike * special.ndtr(sign * (upper - deviation)))
@@ -22,13 +23,13 @@ def option_values(asset):
 VALUES = [option_values(asset) for asset in range(5)]
 
 
-def states(time, count, seed=0):
+def states(time: float, count: int, seed: int = 0) -> NDArray:
     """Real-world prices [states, 5] at `time`."""
     shocks = np.random.default_rng(seed).standard_normal((count, 5))
     return SPOTS * np.exp((DRIFTS - VOL**2 / 2) * time + VOL * np.sqrt(time) * shocks)
 
 
-def probabilities(time, prices):
+def probabilities(time: float, prices: NDArray) -> NDArray:
     """The chance of a value of 65 or less at the horizon [states]."""
     centres, deviation = np.log(prices) + (DRIFTS - VOL**2 / 2) * (HORIZON - time), VOL * np.sqrt(HORIZON - time)
     rest = sum(np.interp(centres[:, [j]] + deviation * NORMALS[:, j], LOGS, VALUES[j]) for j in range(4))
