@@ -11,6 +11,7 @@ def run(config: Config) -> None:
     # These load torch, which --help and a mistyped key should not wait for.
     from torchrisk.cli import build
     from torchrisk.cli.report import Report
+    from torchrisk.cli.subsampling import subsampled
     from torchrisk.estimators.run import checked_request, estimate
     from torchrisk.proxies import storage
     from torchrisk.reports import plots, terminal
@@ -22,7 +23,7 @@ def run(config: Config) -> None:
     report = Report(config, problem, engine)
     with terminal.progress_bars(flag("progress", config["progress"])) as progress:
         result = estimate(
-            problem,
+            subsampled(config, problem),
             request.measures,
             estimator=estimator,
             budget=request.budget,

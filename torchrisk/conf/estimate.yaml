@@ -12,6 +12,8 @@ defaults:
   - override hydra/hydra_logging: none
 
 tolerance: null
+subsampling: null
+control_variates: null
 proxy_file: null
 value: null
 stresses: null

@@ -12,6 +12,7 @@ from torchrisk.estimators.auto import Auto
 from torchrisk.estimators.base import Estimator, Interval, Outcome, Request, with_shift
 from torchrisk.estimators.integration import integrate_exactly
 from torchrisk.estimators.result import SAMPLING, Cost, Distribution, Estimate, Result
+from torchrisk.estimators.shares import in_own_samples, in_whole_samples
 from torchrisk.measures import ExpectedShortfall, LossDistribution, Measure, ValueAtRisk, normal_multiple
 from torchrisk.noise import Sobol, Stream
 from torchrisk.simulation import LocalEngine, Problem, Progress, Sampler, SplitProblem
@@ -56,7 +57,8 @@ def estimate(
     with (engine or LocalEngine()).start(stream.device) as workers, torch.no_grad():
         sampler = Sampler(problem, stream, workers, progress)
         if runs:
-            outcome = estimator.run(sampler, request)
+            outcome = estimator.run(sampler, in_own_samples(problem, estimator, request))
+            outcome = in_whole_samples(problem, request, outcome)
         else:
             outcome = integrate_exactly(sampler, estimator.exact_scenarios(request), request)
         value = getattr(problem, "value", None)
@@ -121,7 +123,7 @@ def check_problem(problem: Problem, estimator: Estimator, request: Request, engi
     stream = root_stream(problem, 0)
     if estimator.always_runs or not is_exact(problem):
         with engine.start(stream.device) as workers, torch.no_grad():
-            estimator.check_problem(Sampler(problem, stream, workers), request)
+            estimator.check_problem(Sampler(problem, stream, workers), in_own_samples(problem, estimator, request))
 
 
 def is_exact(problem: Problem) -> bool:

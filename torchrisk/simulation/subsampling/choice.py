@@ -28,11 +28,11 @@ def best_method(problem: Any, controls: Sequence[str]) -> str | None:
     scenario = costs(found.book, found.families, whole_book(found.families)).scenario
     works: dict[str | None, float] = {None: scenario / _EXACT_ADVANTAGE}
     if problem.parts:
-        works[None] = total(_own_cost(found), scenario, found.own_variance(problem)) / _OWN_ADVANTAGE
+        works[None] = total(_own_cost(found), scenario, found.own_variance) / _OWN_ADVANTAGE
     for method in METHODS if found.families else ():
         chosen = schedules(method, found.families, found.sizes, None)
         sample, scenario, _ = costs(found.book, found.families, chosen)
-        works[method] = total(sample, scenario, sum(map(variance, chosen, found.sizes)))
+        works[method] = total(sample, scenario, found.tail_factor * sum(map(variance, chosen, found.sizes)))
     return min(works, key=works.__getitem__)
 
 

@@ -2,7 +2,6 @@
 
 import weakref
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from torchrisk.errors import InputError, SimulationError
 from torchrisk.noise import Stream
+from torchrisk.simulation.engine import LocalEngine
 from torchrisk.simulation.portfolio_problem import PortfolioProblem
 from torchrisk.simulation.subsampling.deltas import deltas_today
 from torchrisk.simulation.subsampling.families import FORMULA, TensorBook, tensor_book
@@ -19,7 +19,8 @@ from torchrisk.simulation.subsampling.terms import DELTA, Terms
 from torchrisk.tensors import spans
 
 _FEWEST_SCENARIOS, _MOST_SCENARIOS, _MOST_NUMBERS = 64, 2048, 2**20
-_BLOCK = 2**17
+_BLOCK, _OWN_BLOCK = 2**17, 2**19
+_TAIL = 8
 # A position whose few draws missed its payoff is taken to be at least this share of its family's size for its
 # exposure. Too small a chance would make its rare draws huge.
 _DEFENCE = 0.1
@@ -30,7 +31,8 @@ _TAIL_MOVE = 3.0
 def why_whole(problem: object) -> str | None:
     """The reason that a problem's positions cannot be drawn one by one, if there is one."""
     if isinstance(problem, PortfolioProblem):
-        return None if problem.model.is_lognormal else "its model is not plain GBM"
+        is_plain = problem.model.is_lognormal and problem.model.factors == problem.model.symbols
+        return None if is_plain else "its model is not plain GBM"
     return None if hasattr(problem, "tensor_book") else "it is not a book of positions"
 
 
@@ -55,29 +57,23 @@ class Pilot:
         """The standard error of a large loss that comes from simulated deltas."""
         numbers = sum(family.dates.numel() for family in self.book.families)
         count = min(max(_MOST_NUMBERS // max(numbers, 1), _FEWEST_SCENARIOS), _MOST_SCENARIOS)
-        self._own_variance: float | None = None
         self.scenarios: Tensor = problem.scenarios(count, self._stream.child("outer").noise())
+        self.sizes, losses = self._measured()
+        self.loss_variance = max(float(losses.T.cov()[0, 1]), 0.0)
 
-    @property
-    def sizes(self) -> list[Sizes]:
-        return self._measured[0]
+        # The measures look at the large losses, where a control from today's prices does least well.
+        worst = losses.sum(dim=1).topk(count // _TAIL).indices
+        spreads = losses.var(dim=1)
+        self.tail_factor = float(spreads[worst].mean() / spreads.mean()) if spreads.any() else 1.0
+        """By which the variance of a sample is greater there."""
+        blocks = self.scenarios[worst].split(max(_OWN_BLOCK // problem.width, 1))
+        noise = self._stream.child("own").noise()
+        own = torch.cat([problem.simulated_losses(block, _TAIL, noise) for block in blocks])
+        self.own_variance = float(own.double().var(dim=1).mean())
+        """Of the problem's own inner sample there."""
 
-    @property
-    def loss_variance(self) -> float:
-        """From two independent samples of the whole book in each scenario."""
-        return max(float(self._measured[1].T.cov()[0, 1]), 0.0)
-
-    def own_variance(self, problem: Any) -> float:
-        """Of the `problem`'s own inner sample."""
-        if self._own_variance is None:
-            blocks = self.scenarios.split(max(2**22 // (2 * problem.width), 1))
-            noise = self._stream.child("own").noise()
-            pairs = torch.cat([problem.simulated_losses(block, 2, noise) for block in blocks])
-            self._own_variance = float(pairs.double().var(dim=1).mean())
-        return self._own_variance
-
-    @cached_property
     def _measured(self) -> tuple[list[Sizes], Tensor]:
+        """Also two independent samples of the loss [scenarios, 2], up to a constant."""
         sizes, losses = [], self.book.rest.loss(self.scenarios)[:, None].cpu().repeat(1, 2)
         prices = self.scenarios.cpu()
         for number, terms in enumerate(self.families):
@@ -109,6 +105,6 @@ def pilot(problem: Any, controls: Sequence[str], milstein: Sequence[str] = ()) -
     """It is kept for as long as the problem is, so that a study pays for it once."""
     held, key = _PILOTS.setdefault(problem, {}), (frozenset(controls), frozenset(milstein))
     if key not in held:
-        with torch.no_grad():
+        with LocalEngine(1).start(problem.device), torch.no_grad():
             held[key] = Pilot(problem, controls, milstein)
     return held[key]

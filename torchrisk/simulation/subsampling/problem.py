@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from typing import Any, cast
 
-import torch
 from torch import Tensor
 
 from torchrisk.errors import InputError, one_of, whole_number
@@ -11,7 +10,7 @@ from torchrisk.noise import Noise
 from torchrisk.simulation.problem import Problem
 from torchrisk.simulation.subsampling.families import MILSTEIN
 from torchrisk.simulation.subsampling.pilot import pilot, why_whole
-from torchrisk.simulation.subsampling.schedules import METHODS, NONE, RANDOM, schedules
+from torchrisk.simulation.subsampling.schedules import METHODS, RANDOM, schedules
 from torchrisk.simulation.subsampling.sums import TermSum, costs
 from torchrisk.simulation.subsampling.terms import CONTROL_VARIATES
 
@@ -48,8 +47,7 @@ class Subsampled:
         if reason := why_whole(self.problem):
             raise InputError(f"subsampling and control_variates do not apply to this problem: {reason}. Remove them")
         found = pilot(self.problem, self.control_variates, self.milstein)
-        with torch.no_grad():
-            chosen = schedules(method, found.families, [] if method == NONE else found.sizes, draws)
+        chosen = schedules(method, found.families, found.sizes, draws)
         self.device, self.dtype = self.problem.device, self.problem.dtype
         self._sum = TermSum(found.book, found.families, chosen, self.dtype, self.device)
         self.parts, self.width, self.draws = self._sum.parts, self._sum.width, self._sum.draws

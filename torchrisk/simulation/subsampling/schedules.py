@@ -47,7 +47,7 @@ def work(terms: Terms, *, at_random: bool) -> float:
     lookups = at_random * _LOOKUP * (1 + len(family.dates) * len(family.assets))
     if family.route == FORMULA:
         return lookups + (_BARRIER_FORMULA if isinstance(family.contract, BarrierOption) else _FORMULA)
-    return lookups + family.size * (terms.paths + 2 * terms.is_pathwise) * (3 if family.route == MILSTEIN else 1)
+    return lookups + family.size * (terms.paths + 4 * terms.is_pathwise) * (3 if family.route == MILSTEIN else 1)
 
 
 def schedules(method: str, families: Sequence[Terms], sizes: Sequence[Sizes], draws: int | None) -> list[Schedule]:

@@ -50,7 +50,7 @@ class TermSum:
         for terms, schedule in zip(families, schedules, strict=True):
             slopes.index_add_(0, terms.family.assets.flatten(), terms.slopes.flatten())
             self._offset += float(terms.offsets.sum())
-            weights = terms.weights / torch.where(schedule.known, 1, schedule.expected)
+            weights = terms.weights / schedule.expected.where(schedule.expected > 0, 1)
             places = schedule.known.nonzero()[:, 0].to(device), torch.repeat_interleave(schedule.counts).to(device)
             choices = Choices(schedule.chances, device) if schedule.draws else None
             tables = weights.to(device, terms.dtype), terms.family.parts.to(device)
