@@ -8,7 +8,7 @@ from torchrisk.instruments import TYPES
 from torchrisk.market.terms import contract_terms
 
 BOOKS, BUDGET = 100, 1e6
-NAMES = [name for name in TYPES if "asian" not in name and name not in ("cash", "himalayan")]
+NAMES = [name for name in TYPES if name.startswith(("share", "call", "put", "digital", "exchange", "down", "up"))]
 
 
 def random_book(seed: int) -> tuple[tr.GBM, tr.Portfolio, float]:

@@ -15,6 +15,8 @@ from torchrisk.market.terms import contract_terms
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 CASES = json.loads((DATA / "cases.json").read_text())
+CORE_TYPES = [name for name in TYPES if not name.startswith(("american", "bermudan", "basket", "autocall"))]
+"""The rest have tests of their own."""
 BARRIERS = [name for name in TYPES if name.startswith(("down", "up"))]
 
 
@@ -54,7 +56,7 @@ def sample_contract(name, expiry=0.5, symbol="A", **changes):
 
 def every_type(**settings):
     """One position of each type, with some that carry a state and some that are settled before the horizon."""
-    holdings = [(sample_contract(name), (-1) ** index * (index + 1)) for index, name in enumerate(TYPES)]
+    holdings = [(sample_contract(name), (-1) ** index * (index + 1)) for index, name in enumerate(CORE_TYPES)]
     holdings += [sample_contract(name, expiry=0.05) for name in ("put", "asian_call", "up_out_call", "exchange")]
     holdings += [sample_contract("down_out_call", watch_from=0.2), sample_contract("up_in_put", watch_until=0.3)]
     return problem_of(two_assets(), *holdings, horizon=0.1, **{"valuation_samples": 2**14, **settings})

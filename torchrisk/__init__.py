@@ -27,7 +27,15 @@ if TYPE_CHECKING:
         greeks,
     )
     from torchrisk.instruments import Instrument, Portfolio, Position
-    from torchrisk.market import calibrate, read_market, read_positions, read_prices, read_scenarios, read_stresses
+    from torchrisk.market import (
+        calibrate,
+        read_curve,
+        read_market,
+        read_positions,
+        read_prices,
+        read_scenarios,
+        read_stresses,
+    )
     from torchrisk.measures import (
         ExcessLoss,
         Expectation,
@@ -37,7 +45,7 @@ if TYPE_CHECKING:
         TrackingError,
         ValueAtRisk,
     )
-    from torchrisk.models import GBM, Heston, Historical, Merton, Model, StudentT
+    from torchrisk.models import GBM, Heston, Historical, Merton, Model, StudentT, ZeroCurve
     from torchrisk.monitoring import (
         Best,
         Calibration,
@@ -157,6 +165,7 @@ __all__ = [
     "ValueAtRisk",
     "ValueProxy",
     "Weighted",
+    "ZeroCurve",
     "backtest",
     "calibrate",
     "estimate",
@@ -168,6 +177,7 @@ __all__ = [
     "plot_losses",
     "plot_residuals",
     "plot_study",
+    "read_curve",
     "read_market",
     "read_positions",
     "read_prices",

@@ -40,3 +40,8 @@ def as_date(name: str, value: Any) -> datetime.date:
 def year_fraction(start: datetime.date, end: datetime.date) -> float:
     """ACT/365."""
     return (end - start).days / CALENDAR_DAYS
+
+
+def even_dates(expiry: float, count: int) -> tuple[float, ...]:
+    """`count` evenly spaced times after today, the last exactly at `expiry`."""
+    return (*(expiry * date / count for date in range(1, count)), expiry)

@@ -6,11 +6,20 @@ import torch
 
 import torchrisk as tr
 from tests.instruments.test_quantlib import TODAY, process, value
-from tests.support import BARRIERS, assert_covers, experiment, price, problem_of, sample_contract, two_assets
-from torchrisk.instruments import TYPES, Call, Cash, Himalayan, Put, Share
+from tests.support import (
+    BARRIERS,
+    CORE_TYPES,
+    assert_covers,
+    experiment,
+    price,
+    problem_of,
+    sample_contract,
+    two_assets,
+)
+from torchrisk.instruments import Call, Cash, Himalayan, Put, Share
 from torchrisk.noise import Stream
 
-WITH_FORMULA = [(name, {}) for name in TYPES if "asian" not in name and name not in ("cash", "himalayan")]
+WITH_FORMULA = [(name, {}) for name in CORE_TYPES if "asian" not in name and name not in ("cash", "himalayan")]
 WITH_FORMULA += [(name, {key: 0.3}) for name in BARRIERS[1::2] for key in ("watch_from", "watch_until")]
 
 
@@ -118,7 +127,7 @@ def test_greeks_in_a_scenario_are_at_the_horizon_and_follow_its_state(pricing):
             assert_covers(ours, truth.estimate, widths=2.5, slack=1e-9)
 
 
-@pytest.mark.parametrize("name", [name for name in TYPES if name != "cash"])
+@pytest.mark.parametrize("name", [name for name in CORE_TYPES if name != "cash"])
 @pytest.mark.parametrize(("expiry", "vol"), [(0, 0.3), (1e-9, 0.3), (0.5, 0)])
 @pytest.mark.parametrize("spot", [101, 120])
 def test_greeks_at_expiry_or_with_no_vol_are_finite(name, expiry, vol, spot):

@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchrisk as tr
-from tests.support import BARRIERS, price, problem_of, sample_contract, two_assets
+from tests.support import BARRIERS, CORE_TYPES, price, problem_of, sample_contract, two_assets
 from torchrisk.instruments import TYPES, Call, DownInCall, DownOutCall, Exchange, UpOutCall
 from torchrisk.noise import Stream
 
-WITH_FORMULA = [name for name in TYPES if "asian" not in name and name not in ("share", "cash", "himalayan")]
+WITH_FORMULA = [name for name in CORE_TYPES if "asian" not in name and name not in ("share", "cash", "himalayan")]
 
 
 def test_a_barrier_that_is_already_breached():
@@ -27,7 +27,7 @@ def test_a_call_with_half_a_day_left_and_almost_no_vol():
     assert price(Call("A", strike=111, expiry=0.5 / 365), model) == pytest.approx(0.205, abs=1e-10)
 
 
-@pytest.mark.parametrize("name", [name for name in TYPES if name not in ("share", "cash", "himalayan")])
+@pytest.mark.parametrize("name", [name for name in CORE_TYPES if name not in ("share", "cash", "himalayan")])
 @pytest.mark.parametrize(("rate", "dividend"), [(0, 0), (0.03, 0.03), (-0.3, 0), (0.4, 0), (0.1, 0)])
 @pytest.mark.parametrize("vol", [0, 1e-6])
 def test_with_no_vol_the_value_is_the_payoff_of_the_forward_path(name, rate, dividend, vol):

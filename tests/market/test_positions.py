@@ -211,6 +211,13 @@ def test_columns_complete_a_listed_option(read):
     assert (plain.instrument, plain.units) == (Put("XYZ", strike=9, expiry=0.2), 200)
 
 
+def test_a_style_makes_an_option_american(read):
+    content = "symbol,quantity,style\nXYZ240315P10,1,\nXYZ240315P10,1,European\nXYZ240315C10,1,A\n"
+    for setting, first in (("european", "Put"), ("american", "AmericanPut")):
+        book = read(content, listed_style=setting)
+        assert [type(item.instrument).__name__ for item in book] == [first, "Put", "AmericanCall"]
+
+
 def test_an_accounts_type_is_not_taken_for_cash(read):
     book = read(
         "Account Number,Symbol,Quantity,Last Price,Current Value,Type\n1,SPAXX**,,,$7,Cash\n1,A,2,$5,$10,Cash\n"

@@ -5,12 +5,21 @@ import pytest
 import torch
 
 import torchrisk as tr
-from tests.support import BARRIERS, assert_covers, every_type, price, problem_of, sample_contract, two_assets
-from torchrisk.instruments import TYPES, AsianCall, Call, Cash, Put, Share
+from tests.support import (
+    BARRIERS,
+    CORE_TYPES,
+    assert_covers,
+    every_type,
+    price,
+    problem_of,
+    sample_contract,
+    two_assets,
+)
+from torchrisk.instruments import AsianCall, Call, Cash, Put, Share
 from torchrisk.noise import Stream
 
 WINDOWS = [{"watch_from": 0.1}, {"watch_from": 0.3}, {"watch_until": 0.06}, {"watch_until": 0.3}, {"watch_from": 0.04}]
-CONTRACTS = [(name, {}) for name in TYPES] + [
+CONTRACTS = [(name, {}) for name in CORE_TYPES] + [
     (name, window) for name in BARRIERS[1::2] + BARRIERS[:1] for window in WINDOWS
 ]
 

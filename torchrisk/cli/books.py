@@ -12,17 +12,17 @@ from torchrisk.cli.launch import Config
 from torchrisk.cli.targets import instantiate, locate, section
 from torchrisk.errors import InputError, number
 from torchrisk.instruments import Portfolio, Position
-from torchrisk.market import calibrate, read_market, read_positions, read_prices
+from torchrisk.market import calibrate, read_curve, read_market, read_positions, read_prices
 from torchrisk.market.history import chosen_symbols
 from torchrisk.market.market_table import read_correlation
 from torchrisk.market.prices import Prices
 from torchrisk.market.terms import all_types, make_position
-from torchrisk.models import GBM, Heston, Merton, Model
+from torchrisk.models import GBM, Heston, Merton, Model, ZeroCurve
 from torchrisk.models.base import Dynamics
 
 _MODEL_KEYS = (
     *("symbols", "spot", "vol", "drift", "dividend", "window", "shrinkage", "repair_correlation"),
-    *("heston", "merton", "steps_per_year", "law"),
+    *("heston", "merton", "steps_per_year", "law", "vol_of_vol", "vol_correlation"),
 )
 
 
@@ -34,18 +34,19 @@ def model_and_portfolio(config: Config) -> tuple[Model, Portfolio]:
         fault = f"{sources[0]} and {sources[1]} both describe the market" if sources else "there is no market"
         raise InputError(f"{fault}. Give one of prices=FILE, market=FILE or experiment=NAME")
     spelling = {key: config[key] for key in ("decimal", "encoding")}
-    rate = 0.0 if config["rate"] is None else config["rate"]
-    common: Config = {"rate": rate, "repair_correlation": model["repair_correlation"] or False}
+    common: Config = {"repair_correlation": model["repair_correlation"] or False}
     flows, law = _flows(model), instantiate("model.law", model["law"])
 
     if config["prices"] is not None:
         prices, portfolio = _prices_and_portfolio(config)
+        common["rate"] = _rate(config, prices.asof)
         named = [name for value in flows.values() if isinstance(value, dict) for name in value]
         symbols = chosen_symbols(prices, [*portfolio.symbols, *named])
         fit = {"window": model["window"], "shrinkage": model["shrinkage"], "asof": config["asof"], "law": law}
         correlation, notes = _correlation(config, symbols)
         result = calibrate(prices, symbols=symbols, correlation=correlation, **fit, **flows, **common)
     elif config["market"] is not None:
+        common["rate"] = _rate(config, None)
         if model["drift"] is not None or model["dividend"] is not None:
             raise InputError("with market=, drift and dividend are columns of that table, not model settings")
         given = _path(config["correlation"]) if isinstance(config["correlation"], str) else config["correlation"]
@@ -53,7 +54,7 @@ def model_and_portfolio(config: Config) -> tuple[Model, Portfolio]:
         portfolio = _portfolio(config, config["asof"], result.symbols)
         portfolio.require_symbols(result.symbols, str(config["market"]))
     else:
-        symbols = _expand(model["symbols"] or [])
+        symbols, common["rate"] = _expand(model["symbols"] or []), _rate(config, None)
         correlation, notes = _correlation(config, symbols)
         levels = {key: _by_symbol(model[key]) for key in ("spot", "vol")}
         result = GBM(symbols, correlation=0.0 if correlation is None else correlation, **levels, **flows, **common)
@@ -61,17 +62,33 @@ def model_and_portfolio(config: Config) -> tuple[Model, Portfolio]:
     result.warnings += tuple(notes)
     if law is not None and result.law is None:
         result = result.with_law(law)
+    if model["vol_of_vol"] is not None:
+        result = result.with_moving_vols(
+            _by_symbol(model["vol_of_vol"]), correlation=_by_symbol(model["vol_correlation"])
+        )
     return result.with_dynamics(_dynamics(model, result), steps_per_year=model["steps_per_year"] or 100), portfolio
 
 
 def history_and_portfolio(config: Config) -> tuple[Prices, Portfolio, Config]:
     """The prices, the book, and the arguments that fit a model on any date."""
     model = section("model", config["model"], _MODEL_KEYS)
-    fixed = [f"model.{key}" for key in ("symbols", "spot", "vol", "heston", "merton") if model[key] is not None]
+    fixed = [
+        f"model.{key}" for key in ("symbols", "spot", "vol", "heston", "merton", "vol_of_vol") if model[key] is not None
+    ]
     for key in [*fixed, *(key for key in ("market", "correlation", "problem") if config[key] is not None)]:
         raise InputError(f"{key} does not apply: a backtest fits its model to the prices, date by date. Leave it out")
     fit = {key: model[key] for key in ("window", "shrinkage")} | {"law": instantiate("model.law", model["law"])}
-    return *_prices_and_portfolio(config), fit | _flows(model) | {"rate": config["rate"] or 0.0}
+    prices, portfolio = _prices_and_portfolio(config)
+    return prices, portfolio, fit | _flows(model) | {"rate": _rate(config, prices.asof)}
+
+
+def _rate(config: Config, last_date: Any) -> Any:
+    """A number as it is, or the curve of a file or of a mapping."""
+    value = config["rate"]
+    if isinstance(value, str) and not re.fullmatch(r"[-+.,\d]+ ?%?", value):
+        spelling = {key: config[key] for key in ("decimal", "dayfirst", "encoding")}
+        return read_curve(_path(value), asof=config["asof"] or last_date, **spelling)
+    return ZeroCurve(value) if isinstance(value, dict) else 0.0 if value is None else value
 
 
 def _prices_and_portfolio(config: Config) -> tuple[Prices, Portfolio]:
@@ -111,7 +128,9 @@ def _portfolio(config: Config, asof: Any, symbols: Sequence[str]) -> Portfolio:
     if config["positions"] is not None and rows:
         raise InputError("positions= and the config's portfolio both give a book. Add portfolio=table to use the file")
     if config["positions"] is not None:
-        spelling = {key: config[key] for key in ("decimal", "dayfirst", "encoding", "skip_unpriced", "columns")}
+        spelling = {
+            key: config[key] for key in ("decimal", "dayfirst", "encoding", "skip_unpriced", "listed_style", "columns")
+        }
         return read_positions(_path(config["positions"]), asof=asof, symbols=symbols, instruments=types, **spelling)
     if not rows or not isinstance(rows, list):
         raise InputError("there is no book. Give positions=FILE or a portfolio, or with a saved proxy value=NUMBER")

@@ -28,6 +28,7 @@ _PATH_KEYS = (
     "positions",
     "market",
     "correlation",
+    "rate",
     "out",
     "reference.result",
     "table",
@@ -101,7 +102,7 @@ def _quoted(argument: str, is_sweep: bool) -> str:
     if (
         key not in _PATH_KEYS
         or is_literal
-        or (key in ("correlation", "target") and re.fullmatch(r"[-+.\deE]+|[\[{].*[\]}]", value))
+        or (key in ("correlation", "rate", "target") and re.fullmatch(r"[-+.\deE]+|[\[{].*[\]}]", value))
     ):
         return argument
     return f"{key}={QuotedString(value, Quote.single).with_quotes()}"

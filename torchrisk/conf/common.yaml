@@ -30,6 +30,7 @@ decimal: null
 dayfirst: null
 encoding: null
 skip_unpriced: false
+listed_style: european
 columns: {}
 
 instruments: {}

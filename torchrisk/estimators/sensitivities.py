@@ -112,17 +112,26 @@ def replicas(
     points = 1 << (budget // SCRAMBLES // len(scenarios)).bit_length() - 1 if pricer.dimensions else 0
     length = min(points, 1 << max((_BLOCK // pricer.width).bit_length() - 1, 8))
 
-    def work(scramble: range) -> Tensor:
-        total, blocks = torch.zeros_like(result[0]), scenarios.split(max(_BLOCK // pricer.width // length, 1))
+    room = max(_BLOCK // pricer.width // max(length, 1), 1)
+
+    def work(scrambles: range) -> Tensor:
+        """Short scrambles go through together, each as a copy of the scenarios."""
+        total, streams = (
+            torch.zeros_like(result[: len(scrambles)]),
+            [sampler.stream.child("greeks", at) for at in scrambles],
+        )
         for span in spans(points, length):
-            normals = Sobol(sampler.stream.child("greeks", scramble.start), span).normals(pricer.dimensions, 1, length)
-            total += torch.cat(
-                [routed(pricer.sampled(block.T, normals), slice(len(exact), None)) for block in blocks], 1
-            )
+            normals = torch.cat([Sobol(stream, span).normals(pricer.dimensions, 1, length) for stream in streams], 1)
+            if len(streams) > 1:
+                normals = normals.repeat_interleave(len(scenarios), dim=1)
+            blocks = scenarios.repeat(len(streams), 1).split(room)
+            rows = torch.cat([routed(pricer.sampled(block.T, normals), slice(len(exact), None)) for block in blocks], 1)
+            total += rows.unflatten(1, (len(streams), -1)).transpose(0, 1)
         return total * (length / points)
 
     if points:
-        result += torch.stack(list(sampler.run("Greeks", work, spans(SCRAMBLES, 1))))
+        together = min(max(room // len(scenarios), 1), SCRAMBLES // 4)
+        result += torch.cat(list(sampler.run("Greeks", work, spans(SCRAMBLES, together))))
     if not result.isfinite().all():
         raise SimulationError("some Greeks are NaN or infinite. Check the payoffs and the model")
     return result, SCRAMBLES * points * len(scenarios)

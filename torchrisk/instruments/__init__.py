@@ -1,5 +1,6 @@
 """Immutable contracts, and portfolios of them."""
 
+from torchrisk.instruments.american import AmericanCall, AmericanPut, BermudanCall, BermudanPut
 from torchrisk.instruments.asian import AsianCall, AsianPut
 from torchrisk.instruments.barrier import (
     DownInCall,
@@ -12,6 +13,7 @@ from torchrisk.instruments.barrier import (
     UpOutPut,
 )
 from torchrisk.instruments.base import Instrument
+from torchrisk.instruments.baskets import Autocallable, BasketCall, BasketPut
 from torchrisk.instruments.european import Call, DigitalCall, DigitalPut, Exchange, Put
 from torchrisk.instruments.himalayan import Himalayan
 from torchrisk.instruments.linear import Cash, Share
@@ -37,12 +39,26 @@ TYPES: dict[str, type[Instrument]] = {
     "up_in_put": UpInPut,
     "up_out_call": UpOutCall,
     "up_out_put": UpOutPut,
+    "american_call": AmericanCall,
+    "american_put": AmericanPut,
+    "bermudan_call": BermudanCall,
+    "bermudan_put": BermudanPut,
+    "basket_call": BasketCall,
+    "basket_put": BasketPut,
+    "autocallable": Autocallable,
 }
 """The class behind each `type` of a positions table."""
 
 __all__ = [
+    "AmericanCall",
+    "AmericanPut",
     "AsianCall",
     "AsianPut",
+    "Autocallable",
+    "BasketCall",
+    "BasketPut",
+    "BermudanCall",
+    "BermudanPut",
     "Call",
     "Cash",
     "DigitalCall",

@@ -8,6 +8,7 @@ from torchrisk.errors import whole_number
 from torchrisk.instruments.base import Profile
 from torchrisk.instruments.european import Option
 from torchrisk.instruments.views import Path
+from torchrisk.times import even_dates
 
 MAX_FIXINGS = 10_000
 
@@ -22,7 +23,7 @@ class _Asian(Option):
         self._set("fixings", whole_number("fixings", self.fixings, most=MAX_FIXINGS))
 
     def dates(self) -> tuple[float, ...]:
-        return (*(self.expiry * fixing / self.fixings for fixing in range(1, self.fixings)), self.expiry)
+        return even_dates(self.expiry, self.fixings)
 
     def state_names(self, time: float) -> tuple[str, ...]:
         return ("average",) if self.past_dates(time) else ()

@@ -76,7 +76,7 @@ class BarrierOption(Option):
         if partial_ends != 1:
             return partial_ends == 0 and super().has_closed_form(model, time)
         asset = model.index(self.symbols[0])
-        vol, carry = float(model.vol[asset]), abs(model.rate - float(model.dividend[asset]))
+        vol, carry = model.pricing_vol(asset, self.implied_vol), abs(model.rate - float(model.dividend[asset]))
         distance = abs(math.log(float(model.spot[asset]) / self.barrier))
         reach = distance + 6 * vol * math.sqrt(time) + abs(float(model.drift[asset])) * time
         return (2 * carry + vol**2) * reach < _MAX_LOG_WEIGHT * vol**2 and super().has_closed_form(model, time)

@@ -1,9 +1,9 @@
 """The base class of every contract."""
 
 import copy
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, MutableMapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -55,6 +55,18 @@ class Instrument:
     continuous: ClassVar[bool] = False
     """Whether the payoff never jumps as prices move. Its Greeks then have less noise."""
 
+    pays_early: ClassVar[bool] = False
+    """Whether the payoff uses the path's `accruals` or `market`. Its Greeks are then by differences."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def implied_vol(self) -> float | None:
+            """The vol that prices the contract in place of its symbol's. A contract on one symbol may take it."""
+
+    else:
+        implied_vol = None
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         # A parent's formula prices the parent's payoff.
@@ -84,6 +96,10 @@ class Instrument:
     def dates(self) -> Sequence[float]:
         """The increasing times whose prices the payoff needs. The last is the expiry."""
         return (self.expiry,)
+
+    def prepared(self, model: Model, fitted: MutableMapping[Hashable, Any]) -> Self:
+        """The contract with whatever it must fit to the model first. A book's contracts share `fitted`."""
+        return self
 
     def payoff(self, path: Path) -> Tensor:
         """What one unit pays at expiry [positions, scenarios, samples]."""
@@ -134,7 +150,7 @@ class Instrument:
 
     def batch_key(self) -> tuple[Any, ...]:
         """Equal for contracts that `stack` can join."""
-        free = () if self.batched is None else ("symbol", *self.batched)
+        free = () if self.batched is None else ("symbol", "implied_vol", *self.batched)
         terms = [(name, _hashable(value)) for name, value in vars(self).items() if name not in free]
         return type(self), len(self.symbols), tuple(terms)
 
@@ -147,6 +163,12 @@ class Instrument:
     def _require_positive(self, *names: str) -> None:
         for name in names:
             self._set(name, number(name, getattr(self, name), positive=True))
+
+
+def stated_terms(instrument: Instrument) -> dict[str, Any]:
+    """What tells one contract from another: all that it holds but a fitted policy, or an implied vol that is absent."""
+    held = vars(instrument).items()
+    return {name: value for name, value in held if name != "policy" and (name != "implied_vol" or value is not None)}
 
 
 def stack(instruments: Sequence[Instrument], dtype: torch.dtype, device: torch.device) -> Instrument:

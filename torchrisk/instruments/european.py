@@ -16,16 +16,17 @@ from torchrisk.models import Model
 
 @dataclass(frozen=True, kw_only=True)
 class Option(Instrument):
-    """A call (`sign` 1) or put (`sign` -1) on one symbol."""
+    """A call (`sign` 1) or put (`sign` -1) on one symbol, priced at its `implied_vol` or else at the symbol's vol."""
 
     strike: float
+    implied_vol: float | None = None
     sign: ClassVar[int]
     batched: ClassVar[tuple[str, ...]] = ("strike", "expiry")
     legs = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._require_positive("strike")
+        self._require_positive("strike", *["implied_vol"] * (self.implied_vol is not None))
 
     def profile(self, time: float) -> Profile:
         return Profile(levels=(self.strike,))

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchrisk.instruments.base import Instrument
 from torchrisk.instruments.views import Path
 from torchrisk.models import Model
+from torchrisk.times import even_dates
 
 
 class Himalayan(Instrument):
@@ -18,8 +19,7 @@ class Himalayan(Instrument):
     batched = ("expiry",)
 
     def dates(self) -> tuple[float, ...]:
-        count = len(self.symbols)
-        return (*(self.expiry * date / count for date in range(1, count)), self.expiry)
+        return even_dates(self.expiry, len(self.symbols))
 
     def payoff(self, path: Path) -> Tensor:
         legs = [path.leg(index) for index in range(len(self.symbols))]

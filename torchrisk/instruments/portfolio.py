@@ -19,6 +19,8 @@ class Position:
     _: KW_ONLY
     multiplier: float = 1.0
     id: str | None = None
+    price: float | None = None
+    """Today's price of one unit. A plain option with no `implied_vol` takes the one that this implies."""
     origin: str | None = field(default=None, compare=False, repr=False)
     """Where the position was read, for messages."""
 
@@ -27,6 +29,8 @@ class Position:
             raise InputError(f"a position needs an Instrument, not {self.instrument!r}")
         object.__setattr__(self, "quantity", number("quantity", self.quantity))
         object.__setattr__(self, "multiplier", number("multiplier", self.multiplier, positive=True))
+        if self.price is not None:
+            object.__setattr__(self, "price", number("price", self.price, least=0))
 
     @property
     def units(self) -> float:

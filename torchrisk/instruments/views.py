@@ -56,12 +56,32 @@ class Path(Protocol):
         ...
 
 
+class EarlyPath(Path, Protocol):
+    """What a contract that `pays_early` sees besides."""
+
+    @property
+    def accruals(self) -> Tensor:
+        """What 1 on each date grows to by expiry [dates, positions, 1, 1]."""
+        ...
+
+    @property
+    def market(self) -> "Market | None":
+        """The market where a risk-neutral path starts. A real-world path has none."""
+        ...
+
+    @property
+    def vol_scale(self) -> Tensor | None:
+        """Implied vols on a risk-neutral path over today's [positions, scenarios, 1], if they move."""
+        ...
+
+
 @dataclass(frozen=True)
 class Market:
     """The market for a contract's first symbol at `time`, in float64. Tuples have an entry a symbol."""
 
     time: float
     rate: Tensor
+    """The mean rate from now to expiry, or for a share or cash, from today to now."""
     spots: tuple[Tensor, ...]
     """Prices now [positions, scenarios, 1]."""
     initial_spots: tuple[Tensor, ...]

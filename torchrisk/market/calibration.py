@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from torchrisk.errors import InputError, number
 from torchrisk.market.history import PriceHistory
 from torchrisk.market.prices import Prices
-from torchrisk.models import GBM, Historical, Model, StudentT
+from torchrisk.models import GBM, Historical, Model, StudentT, ZeroCurve
 from torchrisk.models.base import PerAsset
 from torchrisk.models.correlation import correlation_matrix
 from torchrisk.times import as_date
@@ -22,7 +22,7 @@ def calibrate(
     prices: Prices,
     *,
     symbols: Iterable[str] | None = None,
-    rate: float = 0.0,
+    rate: float | ZeroCurve = 0.0,
     window: int | None = DEFAULT_WINDOW,
     shrinkage: float | None = None,
     drift: PerAsset | None = None,

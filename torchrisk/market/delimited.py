@@ -11,14 +11,14 @@ from torchrisk.errors import InputError
 from torchrisk.market.cells import Grid, Row, clean
 from torchrisk.market.limits import require_within
 
-_MARKS = {
+BYTE_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_SEPARATORS = ",;\t|"
+SEPARATORS = ",;\t|"
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 
 
@@ -26,11 +26,11 @@ def text_grids(source: str, data: bytes, encoding: str | None) -> tuple[list[Gri
     """The text cut at each separator, and warnings."""
     require_within(source, rows=max(data.count(b"\n"), data.count(b"\r")) - 1)
     text, warnings = _decode(source, data, encoding)
-    return [Grid(source, mark, functools.partial(_rows, source, text, mark)) for mark in _SEPARATORS], warnings
+    return [Grid(source, mark, functools.partial(_rows, source, text, mark)) for mark in SEPARATORS], warnings
 
 
 def _decode(source: str, data: bytes, encoding: str | None) -> tuple[str, list[str]]:
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
+    marked = next((name for mark, name in BYTE_MARKS.items() if data.startswith(mark)), encoding)
     if marked is None and data[:200].count(0) > len(data[:200]) / 3:
         marked = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:

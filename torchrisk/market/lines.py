@@ -9,7 +9,7 @@ from typing import Any
 
 from torchrisk.errors import InputError
 from torchrisk.market.cells import clean
-from torchrisk.market.delimited import _MARKS
+from torchrisk.market.delimited import BYTE_MARKS
 
 LONGEST_LINE = 2**20
 
@@ -21,7 +21,7 @@ def text_lines(stream: Any, encoding: str | None) -> Iterator[tuple[int, str]]:
     head = b""
     while len(head) < 4 and (piece := stream.read1(2**16)):
         head += piece
-    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), encoding)
+    marked = next((name for mark, name in BYTE_MARKS.items() if head.startswith(mark)), encoding)
     if marked is None and head[:4].count(0) == 2:
         marked = "utf-16-be" if head[0] == 0 else "utf-16-le"
     try:

@@ -12,7 +12,7 @@ from torchrisk.errors import InputError, number
 from torchrisk.market.limits import require_within
 from torchrisk.market.numbers import MISSING, Numbers
 from torchrisk.market.table import Row, Source, named_header, read_table
-from torchrisk.models import GBM
+from torchrisk.models import GBM, ZeroCurve
 from torchrisk.names import Names
 
 _BOUNDS: dict[str, dict[str, Any]] = {"spot": {"positive": True}, "vol": {"least": 0}, "drift": {}, "dividend": {}}
@@ -28,7 +28,7 @@ _ENTRY = re.compile(r"-?[01]?([.,]\d*)?")
 def read_market(
     source: Source,
     *,
-    rate: float = 0.0,
+    rate: float | ZeroCurve = 0.0,
     correlation: float | Source | ArrayLike | None = None,
     repair_correlation: bool = False,
     decimal: str | None = None,

@@ -32,12 +32,13 @@ ALIASES = _words(
         "expiry": "expiration expiration_date expiry_date maturity maturity_date exp_date exp expires",
         "multiplier": "mult contract_size contract_multiplier lot_size",
         "barrier": "barrier_level",
-        "price": "last_price mark mark_price markprice market_price last premium",
+        "price": "last_price mark mark_price markprice market_price last mid",
+        "implied_vol": "iv implied_volatility impl_vol ivol vol volatility",
         "market_value": "mkt_val mkt_value current_value position_value value",
         "currency": "ccy",
     }
 )
-EXTRAS = ("underlying", "right", "style", "side", "price", "market_value", "currency")
+EXTRAS = ("underlying", "right", "style", "side", "market_value", "currency")
 """Columns that are no term of a position, but bear on its terms."""
 
 TYPE_NAMES = _meanings(
@@ -48,6 +49,7 @@ TYPE_NAMES = _meanings(
         "option": "options opt equity_option stock_option index_option equity_and_index_options vanilla european",
         "call": "c calls call_option european_call",
         "put": "p puts put_option european_put",
+        "autocallable": "autocall worst_of_autocallable",
         "digital_call": "binary_call",
         "digital_put": "binary_put",
     }

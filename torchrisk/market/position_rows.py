@@ -5,7 +5,7 @@ import inspect
 import math
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, get_args
 
 from torchrisk.errors import InputError, one_of
 from torchrisk.instruments import Position
@@ -34,7 +34,9 @@ class RowReader:
         asof: datetime.date,
         decimal: str | None,
         dayfirst: bool | None,
+        listed_style: str,
     ) -> None:
+        self._listed_style = listed_style
         self._table, self._columns, self._types, self._asof = table, columns, types, asof
         self._terms = {name: contract_terms(kind) for name, kind in types.items()}
         texts = {*_TEXTS, *(name for own in self._terms.values() for name, term in own.items() if _is(term, str))}
@@ -68,7 +70,11 @@ class RowReader:
         own = self._terms[kind]
         terms: dict[str, Any] = {}
         for name, column in self._columns.items():
-            if name in own or name in POSITION_TERMS:
+            if name == "price" and name not in own:
+                # Zero is how exports say that there is no quote.
+                if "implied_vol" in own and self.cell(row, name) and (price := self._number(row, name)):
+                    terms[name] = abs(price)
+            elif name in own or name in POSITION_TERMS:
                 # NaN in a term is a fault, where a dash or N/A is a blank.
                 if self.cell(row, name) or (row.cells[column].lower() == "nan" and name in own):
                     terms[name] = self._term(name, own.get(name), row, column)
@@ -109,8 +115,9 @@ class RowReader:
             self._note(f"with no column of types, row {{}} was taken for {'cash' if name == 'cash' else 'shares'}", row)
         elif not name:
             raise InputError(f"{self._where(row, 'type')}: the cell is empty. Give a type, such as share or call")
-        if name in ("call", "put") and (style := self._word(row, "style", STYLES)) not in (None, "european"):
-            name = f"{style}_{name}"
+        if "strike" in (own := self._terms.get(name, ())) and "style" not in own:
+            style = self._word(row, "style", STYLES) or (self._listed_style if option and name == right else "european")
+            name = name if style == "european" or name.startswith(style) else f"{style}_{name}"
         try:
             return one_of("type", name if name in self._types or name != given else self.cell(row, "type"), self._types)
         except InputError as error:
@@ -125,7 +132,7 @@ class RowReader:
         terms.setdefault("multiplier", MULTIPLIER)
         terms["symbol"] = option.symbol
         if terms["type"] == option.type and not self.cell(row, "style"):
-            self._note("the listed options in row {} are priced as European", row)
+            self._note("the listed options in row {} are priced as European, unless you set listed_style=american", row)
 
     def _add_cash(self, row: Row, terms: dict[str, Any]) -> None:
         terms.setdefault("symbol", "cash")
@@ -199,4 +206,6 @@ class RowReader:
 
 
 def _is(parameter: inspect.Parameter | None, kind: type) -> bool:
-    return parameter is not None and parameter.annotation in (kind, kind.__name__)
+    return parameter is not None and (
+        parameter.annotation in (kind, kind.__name__) or kind in get_args(parameter.annotation)
+    )

@@ -4,7 +4,7 @@ import datetime
 import functools
 from collections.abc import Callable, Iterable, Mapping
 
-from torchrisk.errors import InputError, flag, listing, suggest
+from torchrisk.errors import InputError, flag, listing, one_of, suggest
 from torchrisk.instruments import Portfolio, Position
 from torchrisk.market.cells import uncollected
 from torchrisk.market.limits import require_within
@@ -25,6 +25,7 @@ def read_positions(
     asof: datetime.date | str | None = None,
     symbols: Iterable[str] | None = None,
     skip_unpriced: bool = False,
+    listed_style: str = "european",
     columns: Mapping[str, str | None] | None = None,
     instruments: Types | None = None,
     decimal: str | None = None,
@@ -35,18 +36,20 @@ def read_positions(
 
     Dates count from `asof`, by default today. `symbols` are those that the market has, if that is known.
     Rows that cannot be priced are all listed in one error, or with `skip_unpriced` left out and named in the
-    book's warnings. `columns` maps a column's name to the table's own title for it. `instruments` maps further
+    book's warnings. `listed_style` is the exercise of options that are given by their symbols.
+    `columns` maps a column's name to the table's own title for it. `instruments` maps further
     type names to your own classes, whose arguments are then read from columns of the same names.
     """
     if not isinstance(columns := columns or {}, Mapping):
         raise InputError(f"columns must be a mapping such as {{quantity: Nominal}}, not {columns!r}")
     skips, types = flag("skip_unpriced", skip_unpriced), all_types(instruments)
+    style = one_of("listed_style", listed_style, ("european", "american"))
     header = named_header("symbol", "type", "quantity", aliases=with_own(columns), least=2)
     table = read_table(source, header, "the columns symbol, type and quantity", encoding)
     require_within(table.source, positions=len(table.rows))
     terms = [*POSITION_TERMS, *(name for kind in types.values() for name in contract_terms(kind))]
     today = datetime.date.today() if asof is None else as_date("asof", asof)
-    reader = RowReader(table, position_columns(table, terms, columns), types, today, decimal, dayfirst)
+    reader = RowReader(table, position_columns(table, terms, columns), types, today, decimal, dayfirst, style)
     table.drop_total(lambda row: _is_position(reader, row), anywhere=True)
     positions, faults = _read_rows(table, reader, _market_check(symbols))
     if faults and not (skips and positions):

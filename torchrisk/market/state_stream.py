@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from torchrisk.errors import InputError, flag, listing
 from torchrisk.market.cells import Row
 from torchrisk.market.dates import looks_like_date, parse_date
-from torchrisk.market.delimited import _SEPARATORS as SEPARATORS
+from torchrisk.market.delimited import SEPARATORS as SEPARATORS
 from torchrisk.market.lines import LONGEST_LINE, split, text_lines
 from torchrisk.market.numbers import MISSING, Numbers
 from torchrisk.market.sources import grids

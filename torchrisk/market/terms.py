@@ -11,7 +11,7 @@ from torchrisk.market.table import key
 
 Types = Mapping[str, type[Instrument]]
 
-POSITION_TERMS = ("id", "symbol", "type", "quantity", "multiplier")
+POSITION_TERMS = ("id", "symbol", "type", "quantity", "multiplier", "price")
 
 _signature: Callable[[type], inspect.Signature] = functools.cache(inspect.signature)
 
@@ -46,6 +46,7 @@ def make_position(terms: Mapping[str, Any], types: Types, origin: str) -> Positi
             one_of(f"{terms['type']} term", name, (*POSITION_TERMS, *own))
         instrument = kind(symbol=terms["symbol"], **{name: terms[name] for name in own if name in terms})
         label = None if terms.get("id") is None else str(terms["id"])
-        return Position(instrument, terms["quantity"], multiplier=terms.get("multiplier", 1), id=label, origin=origin)
+        sizes = {"multiplier": terms.get("multiplier", 1), "price": None if "price" in own else terms.get("price")}
+        return Position(instrument, terms["quantity"], **sizes, id=label, origin=origin)
     except InputError as error:
         raise InputError(f"{origin}: {error}") from None

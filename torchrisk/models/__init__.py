@@ -1,6 +1,7 @@
 """How risk factors move, in the real world and under the risk-neutral measure."""
 
 from torchrisk.models.base import Model
+from torchrisk.models.curve import ZeroCurve
 from torchrisk.models.futures import Futures
 from torchrisk.models.gbm import GBM
 from torchrisk.models.heston import Heston
@@ -22,4 +23,5 @@ __all__ = [
     "RiskNeutral",
     "Strand",
     "StudentT",
+    "ZeroCurve",
 ]

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchrisk.errors import InputError, flag, number, suggest
 from torchrisk.models.correlation import correlation_matrix
+from torchrisk.models.curve import ZeroCurve
 from torchrisk.models.heston import Heston
 from torchrisk.models.merton import Merton
 from torchrisk.names import Names, natural_order
@@ -21,6 +22,8 @@ from torchrisk.times import as_date
 
 PerAsset = float | Sequence[float] | Mapping[str, float] | Tensor | ArrayLike
 """One number for every asset, one for each in order, or a mapping from symbols."""
+
+Times = float | Sequence[float] | Tensor
 
 Dynamics = Heston | Merton | None
 """How an asset departs from GBM, if it does."""
@@ -43,7 +46,8 @@ class Model:
     `dynamics` gives all assets, or those that it maps, a `Heston` variance or `Merton` jumps. `correlation` is
     that of the prices' Brownian motions. Where a path has no exact draw it takes `steps_per_year`.
 
-    All are annual, continuously compounded fractions. `drift` is the price's own, dividends
+    All are annual, continuously compounded fractions, and `rate` may be a `ZeroCurve`.
+    `drift` is the price's own, dividends
     apart, and defaults to rate - dividend. `asof` is the date that time 0 stands for, if any.
     `warnings` are passed on to every result. Parameters are held as float64 [assets] on the CPU.
 
@@ -57,7 +61,7 @@ class Model:
         *,
         spot: PerAsset,
         vol: PerAsset,
-        rate: float = 0.0,
+        rate: float | ZeroCurve = 0.0,
         dividend: PerAsset = 0.0,
         drift: PerAsset | None = None,
         correlation: float | Tensor | ArrayLike = 0.0,
@@ -73,7 +77,9 @@ class Model:
         self._names = Names(self.symbols)
         if len(set(self.symbols)) < len(self.symbols):
             raise InputError(f"symbol {Counter(self.symbols).most_common(1)[0][0]!r} is in the model twice")
-        self.rate = number("rate", rate)
+        self.curve = rate if isinstance(rate, ZeroCurve) else None
+        self.rate = number("rate", rate) if self.curve is None else self.curve.short_rate
+        """With a curve, its first rate."""
         self.spot = self._per_asset("spot", spot, positive=True)
         self.vol = self._per_asset("vol", vol, least=0)
         self.dividend = self._per_asset("dividend", dividend, default=torch.zeros_like(self.vol))
@@ -84,6 +90,7 @@ class Model:
         self.asof = None if asof is None else as_date("asof", asof)
         self.warnings = (*warnings, *repairs, *self._unit_warnings())
         self.law: ScenarioLaw | None = None
+        self.vol_of_vol, self.vol_correlation, self._vol_shift = torch.zeros(3, len(self.symbols), dtype=torch.float64)
         self._set_dynamics(dynamics, steps_per_year)
 
     def __repr__(self) -> str:
@@ -101,14 +108,66 @@ class Model:
         return {asset: len(self.symbols) + rank for rank, asset in enumerate(assets)}
 
     @property
+    def vol_columns(self) -> dict[int, int]:
+        """For each asset whose implied vols move, the place of their scale among the factors."""
+        return {asset: len(self.symbols) + rank for rank, asset in enumerate(self.vol_of_vol.nonzero()[:, 0].tolist())}
+
+    @property
     def factors(self) -> tuple[str, ...]:
-        """The prices' names, then the variances'."""
-        return (*self.symbols, *(f"{self.symbols[asset]}.variance" for asset in self.variance_columns))
+        """The prices' names, then those of the variances or of the vols' scales."""
+        kinds = ("variance", self.variance_columns), ("vol_scale", self.vol_columns)
+        return (*self.symbols, *(f"{self.symbols[asset]}.{kind}" for kind, assets in kinds for asset in assets))
 
     @property
     def today(self) -> Tensor:
         """Today's value of each of the `factors`."""
-        return torch.cat([self.spot, self.vol[list(self.variance_columns)] ** 2])
+        return torch.cat(
+            [self.spot, self.vol[list(self.variance_columns)] ** 2, self.spot.new_ones(len(self.vol_columns))]
+        )
+
+    @property
+    def further_terms(self) -> list[str]:
+        """Any curve and moving vols as text, to tell this market from another. With neither it is empty."""
+        vols = [repr((self.vol_of_vol.tolist(), self.vol_correlation.tolist()))] * bool(self.vol_columns)
+        return [repr(self.curve)] * (self.curve is not None) + vols
+
+    def interest(self, start: Times, end: Times) -> Tensor:
+        """The log of what 1 grows to from `start` to `end`, which broadcast."""
+        start, end = (torch.as_tensor(time, dtype=torch.float64, device="cpu") for time in (start, end))
+        if self.curve is None:
+            return self.rate * (end - start)
+        # A change to `rate` shifts the whole curve.
+        along = torch.as_tensor(self.curve.interest(end.numpy()) - self.curve.interest(start.numpy()), device="cpu")
+        return along + (self.rate - self.curve.short_rate) * (end - start)
+
+    def forward_rates(self, start: Times, end: Times) -> Tensor:
+        """The mean rate from `start` to `end`, which broadcast."""
+        start, end = (torch.as_tensor(time, dtype=torch.float64, device="cpu") for time in (start, end))
+        length = (end - start).clamp(min=1e-6)
+        return (
+            torch.full_like(length, self.rate) if self.curve is None else self.interest(start, start + length) / length
+        )
+
+    def pricing_vol(self, asset: int, implied_vol: float | None) -> float:
+        """The vol that prices a contract on `asset`: its own `implied_vol` if it has one, or else the asset's."""
+        return float(self.vol[asset]) if implied_vol is None else max(implied_vol + float(self._vol_shift[asset]), 0.0)
+
+    def shifted(self, *, vol: Tensor | float = 0.0, rate: float = 0.0) -> "Model":
+        """The same market with `vol` [assets] added to all vols, contracts' own too, and `rate` to all rates."""
+        model = copy.copy(self)
+        model.vol, model._vol_shift, model.rate = (self.vol + vol).clamp(min=0), self._vol_shift + vol, self.rate + rate
+        return model
+
+    def with_moving_vols(self, vol_of_vol: PerAsset, *, correlation: PerAsset = -0.5) -> "Model":
+        """The same market, in which an asset's implied vols all move in proportion on the way to the horizon.
+
+        `vol_of_vol` is the annual deviation of their log, and `correlation` that with the asset's own price.
+        """
+        model, zeros = copy.copy(self), torch.zeros_like(self.vol)
+        model.vol_of_vol = self._per_asset("vol_of_vol", vol_of_vol, default=zeros, least=0, most=10)
+        model.vol_correlation = self._per_asset("vol_correlation", correlation, default=zeros - 0.5, least=-1, most=1)
+        model._set_dynamics(dict(zip(self.symbols, self.dynamics, strict=True)), self.steps_per_year)
+        return model
 
     def dynamics_of(self, symbols: Iterable[str]) -> tuple[Dynamics, ...]:
         return tuple(self.dynamics[self.index(symbol)] for symbol in symbols)
@@ -139,7 +198,7 @@ class Model:
         model = copy.copy(self)
         model.symbols = tuple(self.symbols[asset] for asset in kept)
         model._names = Names(model.symbols)
-        for name in ("spot", "vol", "dividend", "drift"):
+        for name in ("spot", "vol", "dividend", "drift", "vol_of_vol", "vol_correlation", "_vol_shift"):
             setattr(model, name, getattr(self, name)[kept])
         model.correlation = self.correlation[kept][:, kept]
         model.dynamics = tuple(self.dynamics[asset] for asset in kept)
@@ -152,6 +211,8 @@ class Model:
         for item in chosen:
             if not isinstance(item, Dynamics):
                 raise InputError(f"dynamics must be Heston(...), Merton(...) or None, or map symbols to them: {item!r}")
+        if any(chosen) and self.vol_of_vol.any():
+            raise InputError("moving implied vols are for a model with no Heston or Merton asset. Set only one of them")
         self.dynamics: tuple[Dynamics, ...] = tuple(chosen)
         self.steps_per_year = number("steps_per_year", steps_per_year, least=1, most=1e5)
 

@@ -32,7 +32,7 @@ class Futures:
     ) -> None:
         is_walked = [any(model.dynamics[asset] for asset in strand.assets) for strand in strands]
         exact = [Strand((), ()) if walked else strand for strand, walked in zip(strands, is_walked, strict=True)]
-        self._exact = RiskNeutral(model, start, exact, dtype, device, smooth_first=smooth_first)
+        self._exact = RiskNeutral(model, start + elapsed, exact, dtype, device, smooth_first=smooth_first)
         self._walked: dict[int, _WalkedStrand] = {}
         rows = self._exact.rows
         for number in (number for number, walked in enumerate(is_walked) if walked):
@@ -54,7 +54,8 @@ class Futures:
         """Prices [rows, scenarios, samples], given `factors` [factors, scenarios, 1] at the start."""
         pieces = [item.sample(factors, samples, noise) for item in self._walked.values()]
         if self._exact.rows or not pieces:
-            pieces.insert(0, self._exact.sample(self._exact.medians(factors), samples, noise))
+            scales = self._exact.vol_scales(factors)
+            pieces.insert(0, self._exact.sample(self._exact.medians(factors, scales), samples, noise, scales))
         return torch.cat(pieces) if len(pieces) > 1 else pieces[0]
 
 
@@ -73,7 +74,8 @@ class _WalkedStrand:
     ) -> None:
         self.strand, self._first, self._dtype = strand, first, dtype
         self._watched = sorted({window.asset for window in strand.windows})
-        times, growth = [start, *strand.dates], model.rate - model.dividend
+        times = [start, *strand.dates]
+        growth = model.forward_rates(times[:-1], times[1:])[:, None] - model.dividend
         self.walk = Walk(model, strand.assets, self._watched, times, growth, dtype, device, elapsed)
         self._start = start
         columns = model.variance_columns

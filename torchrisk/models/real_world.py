@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrisk.errors import InputError
 from torchrisk.models.base import Model
+from torchrisk.models.moving_vols import VolMoves
 from torchrisk.models.walk import Walk, bridge_extremes, root_among
 from torchrisk.noise import Noise
 from torchrisk.tensors import exp
@@ -29,7 +30,7 @@ class History:
     highs: Tensor
     """The greatest, likewise."""
     variances: Tensor
-    """Those of the Heston assets at the horizon [hestons, scenarios]."""
+    """The other factors at the horizon: Heston variances, or the scales of implied vols [factors, scenarios]."""
 
 
 class RealWorld:
@@ -64,6 +65,7 @@ class RealWorld:
         self._spreads = (steps[:, None] * model.vol[list(watched)] ** 2).unsqueeze(-1).to(device)
         self._variances = model.today[len(assets) :, None].to(device)
         self._law = None if model.law is None else model.law.sampler(model, horizon, device)
+        self._vol_moves = VolMoves(model, horizon, device) if model.vol_columns else None
         self._walk = None
         if not model.is_lognormal:
             if model.law is not None:
@@ -73,7 +75,9 @@ class RealWorld:
     @property
     def width(self) -> int:
         """Numbers held for each scenario."""
-        held = len(self._spot) * (1 if self._walk is None else 8 + len(self.times))
+        held = (len(self._spot) + 3 * len(self._variances) * (self._walk is None)) * (
+            1 if self._walk is None else 8 + len(self.times)
+        )
         return held + len(self.times) * (len(self.traced) + 2 * self._watched)
 
     def time_index(self, time: float) -> int:
@@ -96,6 +100,8 @@ class RealWorld:
             final = shocks.mul_(self._vol * math.sqrt(horizon)).add_(self._growth * horizon)
         else:
             final = self._law(count, noise)
+        if self._vol_moves is not None:
+            variances = variances * self._vol_moves(final, noise)
         returns = self._bridge(final.index_select(0, self._traced), noise)
         return History(exp(final).mul_(spot), returns, *self._extremes(returns, noise), variances)
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrisk.models.base import Model
 from torchrisk.models.correlation import square_root
+from torchrisk.models.moving_vols import VolScales
 from torchrisk.noise import Noise
 from torchrisk.tensors import LOG2_E, Rows
 
@@ -35,6 +36,8 @@ class Strand:
     dates: tuple[float, ...]
     windows: tuple[Window, ...] = ()
     """Only for assets that are not GBM, since a bridge between two dates then says too little."""
+    vol: float | None = None
+    """In place of the model's, for a strand of one asset."""
 
 
 class RiskNeutral:
@@ -61,24 +64,27 @@ class RiskNeutral:
         self._strands = strands
         self._first_row: dict[tuple[int, int], int] = {}
         self._steps: list[tuple[slice, slice]] = []
-        nodes: list[tuple[int, float, float]] = []
+        nodes: list[tuple[int, float, float, float]] = []
         order = sorted(range(len(strands)), key=lambda strand: -len(strands[strand].dates))
         rank = previous = 0
+        vols = model.vol.tolist()
         while order := [strand for strand in order if len(strands[strand].dates) > rank]:
             first = len(nodes)
             for strand in order:
                 dates = strands[strand].dates
                 self._first_row[strand, rank] = len(nodes)
                 step = dates[rank] - (dates[rank - 1] if rank else start)
-                nodes += [(asset, dates[rank] - start, step) for asset in strands[strand].assets]
+                own = strands[strand].vol
+                nodes += [(at, dates[rank], step, vols[at] if own is None else own) for at in strands[strand].assets]
             if rank:
                 self._steps.append((slice(first, len(nodes)), slice(previous, previous + len(nodes) - first)))
             rank, previous = rank + 1, first
 
-        assets = [asset for asset, _, _ in nodes]
-        elapsed, steps = torch.tensor([node[1:] for node in nodes], dtype=torch.float64).reshape(-1, 2).T
-        vol = model.vol[assets]
-        growth = (model.rate - model.dividend[assets] - vol**2 / 2) * elapsed
+        assets = [node[0] for node in nodes]
+        times, steps, vol = torch.tensor([node[1:] for node in nodes], dtype=torch.float64).reshape(-1, 3).T
+        growth = model.interest(start, times) - (model.dividend[assets] + vol**2 / 2) * (times - start)
+        self.vol_scales = VolScales(model, assets, device)
+        self._convexity = (vol**2 / 2 * (times - start)).view(-1, 1, 1).to(device)
         self.rows = len(nodes)
         self._dtype = dtype
         self._assets = Rows(assets, device)
@@ -92,17 +98,18 @@ class RiskNeutral:
         rank = bisect.bisect_left(self._strands[strand].dates, date)
         return self._first_row[strand, rank] + bisect.bisect_left(self._strands[strand].assets, asset)
 
-    def medians(self, spots: Tensor) -> Tensor:
+    def medians(self, spots: Tensor, scales: Tensor | None = None) -> Tensor:
         """Each row's median price [rows, scenarios, 1], given `spots` [assets, scenarios, 1] at the start."""
-        return (self._assets(spots) * self._growth).to(self._dtype)
+        growth = self._growth if scales is None else self._growth * torch.exp(self._convexity * (1 - scales**2))
+        return (self._assets(spots) * growth).to(self._dtype)
 
-    def sample(self, medians: Tensor, samples: int, noise: Noise) -> Tensor:
-        """Prices [rows, scenarios, samples]."""
+    def sample(self, medians: Tensor, samples: int, noise: Noise, scales: Tensor | None = None) -> Tensor:
+        """Prices [rows, scenarios, samples]. `scales` [rows, scenarios, 1] multiply the vols."""
         shocks = noise.normals(self.rows, medians.shape[1], samples).to(self._dtype)
         for rows, roots in self._mixes:
             independent = shocks.index_select(0, rows).view(len(rows) // roots.shape[1], roots.shape[1], -1)
             shocks.index_copy_(0, rows, (roots @ independent).view(-1, *shocks.shape[1:]))
-        shocks.mul_(self._scale)
+        shocks.mul_(self._scale if scales is None else self._scale * scales.to(self._dtype))
         for later, earlier in self._steps:
             shocks[later].add_(shocks[earlier])
         shocks.exp2_()

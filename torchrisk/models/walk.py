@@ -37,7 +37,7 @@ class _Steps(NamedTuple):
 
 
 class Walk:
-    """Correlated `assets` whose prices grow at `growth` [model's assets], through `times`.
+    """Correlated `assets` whose prices grow at `growth` [strides or none, model's assets], through `times`.
 
     GBM and jumps are exact in one step. Heston assets, and the extremes of `watched` ones, take the model's
     `steps_per_year`. Within a step an extreme is that of a Brownian bridge, and the jumps come at the end.
@@ -76,7 +76,7 @@ class Walk:
             length = max(after - before - (0 if index else elapsed), 1e-16) / number
             heston = HestonStep(list(hestons.values()), length, dtype, device) if hestons else None
             merton = MertonStep(list(mertons.values()), length, dtype, device) if mertons else None
-            drift = (growth[order, None] - vol**2 / 2) * length
+            drift = (growth.expand(len(times) - 1, -1)[index, order, None] - vol**2 / 2) * length
             if merton is not None:
                 drift[self._mertons] += merton.compensation
             deviation = vol * math.sqrt(length)

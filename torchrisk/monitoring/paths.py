@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrisk.errors import InputError, SimulationError, flag, number, one_of, whole_number
 from torchrisk.instruments import Instrument, Portfolio, Position
+from torchrisk.instruments.base import stated_terms
 from torchrisk.monitoring.starts import spread_state
 from torchrisk.monitoring.store import MOST_NUMBERS, PathStore
 from torchrisk.noise import Sobol, Stream
@@ -89,7 +90,7 @@ def added_paths(
 def contract_name(instrument: Instrument) -> str:
     terms = (
         f"{name}={value:.10g}" if isinstance(value, float) else f"{name}={value!r}"
-        for name, value in vars(instrument).items()
+        for name, value in stated_terms(instrument).items()
     )
     return f"{type(instrument).__name__}({', '.join(terms)})"
 
@@ -99,7 +100,7 @@ def market_digest(problem: PortfolioProblem) -> str:
     model = problem.model
     numbers = model.today, model.vol, model.drift, model.dividend, model.correlation.flatten()
     parts = [f"{value:.9g}" for value in (problem.horizon, model.rate, *torch.cat(numbers).tolist())]
-    parts += [repr(model.dynamics), repr(model.factors), repr(problem.discount)]
+    parts += [repr(model.dynamics), repr(model.factors), repr(problem.discount), *model.further_terms]
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
@@ -198,7 +199,9 @@ class _Simulation:
         problem, chain = self._problem, self._chain
         model, book = problem.model, problem.portfolio
         kinds = ["price"] * len(model.symbols) + ["variance"] * (len(model.factors) - len(model.symbols))
-        kinds += ["flag" if name.endswith(".untouched") else "number" for name in chain.factors[len(kinds) :]]
+        kinds += [
+            "flag" if name.endswith((".untouched", ".alive")) else "number" for name in chain.factors[len(kinds) :]
+        ]
         values = problem.position_values / problem.position_values.new_tensor([position.units for position in book])
         if not values.isfinite().all():  # A position of size zero may be given a size later.
             values = values.where(

@@ -26,7 +26,7 @@ def spread_state(chain: Chain, time: float, centre: Tensor, spread: float | None
     correlation, and variances move too.
     """
     model, factors = chain.problem.model, centre[:, None].repeat(1, count)
-    assets, variances = len(model.symbols), len(model.variance_columns)
+    assets, variances = len(model.symbols), len(model.factors) - len(model.symbols)
     if spread is not None:
         factors[:assets] *= 1 + spread * box(assets, count, noise)
     else:

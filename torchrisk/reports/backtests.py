@@ -7,7 +7,7 @@ under a past date's vols and returns, is that date's book of the same moneyness,
 import bisect
 import datetime
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from torchrisk.market.calibration import DEFAULT_WINDOW, moments, with_fitted_la
 from torchrisk.market.history import FEW_RETURNS, PriceHistory, carried_forward
 from torchrisk.market.prices import Prices
 from torchrisk.measures import ExpectedShortfall, LossDistribution, Measure, ValueAtRisk
-from torchrisk.models import GBM, Historical, Model, StudentT
+from torchrisk.models import GBM, Historical, Model, StudentT, ZeroCurve
 from torchrisk.models.base import PerAsset
 from torchrisk.noise import Noise, Sobol, Stream
 from torchrisk.reports.backtest_results import Backtest
@@ -50,7 +50,7 @@ def backtest(
     start: datetime.date | str | None = None,
     end: datetime.date | str | None = None,
     law: StudentT | Historical | None = None,
-    rate: float = 0.0,
+    rate: float | ZeroCurve = 0.0,
     window: int | None = DEFAULT_WINDOW,
     shrinkage: float | None = None,
     drift: PerAsset | None = None,
@@ -70,7 +70,7 @@ def backtest(
     budget = whole_number("budget", DEFAULT_BUDGET if budget is None else budget, least=1000)
     engine, seed = engine or LocalEngine(), whole_number("seed", seed, least=0)
     portfolio.require_symbols(prices.symbols, prices.source)
-    whole = PriceHistory.of(prices, portfolio.symbols)
+    portfolio, whole = _at_model_vols(portfolio), PriceHistory.of(prices, portfolio.symbols)
     spots = whole.until(portfolio.asof or prices.asof, None).spots
     history = whole.until(prices.asof if end is None else as_date("end", end), None)
     rows, step, warnings = _forecast_rows(history, time, start, window)
@@ -103,6 +103,19 @@ def backtest(
         "GBM" if law is None else str(law),
         [*used.warnings(used.dates[-1]), *warnings],
     )
+
+
+def _at_model_vols(portfolio: Portfolio) -> Portfolio:
+    """Today's implied vols and prices say nothing of a past date's."""
+    if all(item.price is None and item.instrument.implied_vol is None for item in portfolio):
+        return portfolio
+    plain: dict[str, Any] = {"implied_vol": None}
+    contracts = (
+        replace(item.instrument, **plain) if item.instrument.implied_vol else item.instrument for item in portfolio
+    )
+    positions = (replace(item, instrument=own, price=None) for item, own in zip(portfolio, contracts, strict=True))
+    note = "The positions' own implied vols and prices were not used: each date prices at its fitted vols."
+    return Portfolio(positions, asof=portfolio.asof, warnings=[*portfolio.warnings, note])
 
 
 def _with_quantiles(measures: Measure | Iterable[Measure] | None) -> list[Measure]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from torchrisk import __version__
+from torchrisk.errors import listing
 from torchrisk.estimators.result import SAMPLING, Result
 from torchrisk.reports import book_sections, plots
 from torchrisk.reports.figures import amount, rounded
@@ -133,7 +134,13 @@ def _basis(book: PortfolioProblem | None, settings: Mapping[str, Any]) -> list[l
         return rows or [["Problem", "One with no book: see the settings" if settings else "Not given"]]
     horizon = _horizon(book) + (", discounted" if book.discount else "")
     scenarios = str(book.model.law or "The model's own")
-    return [*rows, ["Horizon", horizon], ["Rate", f"{book.model.rate:.3%}"], ["Scenarios", scenarios]]
+    model = book.model
+    points = model.curve.rates.items() if model.curve else ()
+    rate = ", ".join(f"{rate:.3%} at {time:.3g} years" for time, rate in points) or f"{model.rate:.3%}"
+    moving = (f"{model.symbols[asset]} {model.vol_of_vol[asset]:.0%}" for asset in model.vol_columns)
+    vols = f"Move, with a vol of their own of {listing(moving)}" if model.vol_columns else "Do not move"
+    rows += [["Horizon", horizon], ["Rate", rate], ["Scenarios", scenarios]]
+    return rows + [["Implied vols", vols]] * (not model.variance_columns)
 
 
 def _flattened(mapping: Mapping[str, Any], prefix: str = "") -> Iterator[list[str]]:

@@ -43,6 +43,19 @@ class Batch:
     def expiries(self) -> Tensor:
         return torch.tensor([instrument.expiry for instrument in self.instruments], dtype=torch.float64)
 
+    def vols(self, model: Model) -> list[Tensor]:
+        """The vols that price each position today [symbols][positions]."""
+        vols = [model.vol[leg] for leg in self.assets]
+        for place, item in enumerate(self.instruments):
+            if item.implied_vol is not None:
+                vols[0][place] = model.pricing_vol(self.assets[0][place], item.implied_vol)
+        return vols
+
+    def accruals(self, model: Model, dates: slice) -> Tensor:
+        """What 1 on each of these dates grows to by expiry [dates, positions, 1, 1]."""
+        times = torch.tensor([item.dates()[dates] for item in self.instruments], dtype=torch.float64).T
+        return model.interest(times, self.expiries()).exp()[..., None, None]
+
     def state_rows(self, columns: StateColumns, device: torch.device) -> Rows | None:
         """Picks the states, to be viewed as [states, positions], from a scenario's columns."""
         by_state = zip(*(columns.get(member, ()) for member in self.members), strict=True)

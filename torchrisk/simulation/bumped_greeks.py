@@ -1,10 +1,9 @@
-"""Greeks of simulated positions on Heston or Merton assets, by differences on common noise.
+"""Greeks of simulated positions that pay early or are on Heston or Merton assets, by differences on common noise.
 
 A walked path has no usable density, and the variance's step has no derivative at zero, so autograd would miss
 gamma, vega and every jump of a payoff.
 """
 
-import copy
 import functools
 import itertools
 from collections.abc import Collection, Hashable, Iterable, Sequence
@@ -99,9 +98,9 @@ class BumpedGreeks:
         return {name: greeks[name]() for name in names}  # type: ignore[operator]
 
     def _build(self, vols: Sequence[int] = (), vol: float = 0.0, rate: float = 0.0, elapsed: float = 0.0) -> PathPricer:
-        layout, model = self._layout, copy.copy(self._layout.model)
-        model.rate, model.vol = model.rate + rate, model.vol.clone()
-        model.vol[sorted(set(vols))] += vol
+        layout, shifts = self._layout, torch.zeros_like(self._layout.model.vol)
+        shifts[sorted(set(vols))] = vol
+        model = layout.model.shifted(vol=shifts, rate=rate)
         parts = {member: place for place, member in enumerate(self.batch.members)}
         setting = model, self._book, self._groups, layout.time, layout.states, torch.float64, layout.device
         return PathPricer(*setting, parts=parts, elapsed=elapsed)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchrisk.instruments import Portfolio
 from torchrisk.instruments.views import Market
 from torchrisk.models import Model
+from torchrisk.models.moving_vols import VolScales
 from torchrisk.simulation.batches import Batch, StateColumns, batches
 from torchrisk.tensors import Rows
 
@@ -58,7 +59,14 @@ class FormulaBatch:
         self._spots = [Rows(leg, device) for leg in batch.assets]
         self._state = batch.state_rows(states, device)
         self._rate = torch.tensor(model.rate, dtype=torch.float64, device=device)
-        self._parameters = by_leg(model.spot), by_leg(model.vol), by_leg(model.dividend)
+        if model.curve is not None:
+            span = (time, batch.expiries()) if len(batch.instruments[0].dates()) else (0.0, time)
+            self._rate = model.forward_rates(*span).view(-1, 1, 1).to(device)
+        self._initial, self._dividends = by_leg(model.spot), by_leg(model.dividend)
+        self._vols = [
+            (VolScales(model, leg, device), vols.view(-1, 1, 1).to(device))
+            for leg, vols in zip(batch.assets, batch.vols(model), strict=True)
+        ]
         assets = torch.tensor(batch.assets, dtype=torch.long).view(len(batch.assets), len(batch))
         self._correlations = model.correlation[assets[:, None], assets[None]][..., None, None].to(device)
 
@@ -76,4 +84,5 @@ class FormulaBatch:
         columns = factors.unsqueeze(-1)
         state = None if self._state is None else self._state(columns).unflatten(0, (-1, len(self._batch)))
         spots = tuple(rows(columns) for rows in self._spots)
-        return Market(self._time, self._rate, spots, *self._parameters, self._correlations, state, *self._dynamics)
+        parameters = self._initial, tuple(scales.times(vols, columns) for scales, vols in self._vols), self._dividends
+        return Market(self._time, self._rate, spots, *parameters, self._correlations, state, *self._dynamics)

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from torchrisk.errors import InputError
-from torchrisk.instruments import Instrument
+from torchrisk.instruments import Instrument, Market
 from torchrisk.models import Model
+from torchrisk.models.moving_vols import VolScales
 from torchrisk.simulation.batches import Batch, StateColumns
+from torchrisk.simulation.formula_pricer import FormulaBatch
 from torchrisk.tensors import LOG2_E, Rows
 from torchrisk.times import INSTANT
 
@@ -28,6 +30,7 @@ class FutureLayout:
         dtype: torch.dtype,
         device: torch.device,
         extremes: Sequence[int] = (),
+        elapsed: float = 0.0,
     ) -> None:
         self.is_lognormal = not any(model.dynamics_of(batch.instruments[0].symbols))
         self.extremes = Rows(extremes, device) if extremes else None
@@ -44,10 +47,15 @@ class FutureLayout:
         dates = [[time, *instrument.dates()[batch.past_dates :]] for instrument in batch.instruments]
         steps = torch.tensor(dates, dtype=torch.float64).diff().T
         self.bridge_rates = [
-            (-2 * LOG2_E / (model.vol[leg] ** 2 * steps).clamp(min=1e-24))[..., None, None].to(device, dtype)
-            for leg in batch.assets
+            (-2 * LOG2_E / (vols**2 * steps).clamp(min=1e-24))[..., None, None].to(device, dtype)
+            for vols in batch.vols(model)
         ]
         """-2 / variance for each step, in base 2 [symbols][dates, positions, 1, 1]."""
+        self.vol_scales = [VolScales(model, leg, device) for leg in batch.assets]
+        self.elapsed = elapsed
+        if batch.instruments[0].pays_early:
+            self.accruals = batch.accruals(model, slice(batch.past_dates, None)).to(device, dtype)
+            self.formula = FormulaBatch(batch, model, time, states, device)
 
 
 @dataclass(frozen=True)
@@ -93,6 +101,18 @@ class FuturePath:
             return None
         return self.layout.state(self.factors).unflatten(0, (-1, self.layout.positions)).to(self.simulated.dtype)
 
+    @property
+    def accruals(self) -> Tensor:
+        return self.layout.accruals
+
+    @property
+    def market(self) -> Market:
+        return replace(self.layout.formula.market(self.factors[..., 0]), elapsed=self.layout.elapsed, index=self.index)
+
+    @property
+    def vol_scale(self) -> Tensor | None:
+        return self.layout.vol_scales[self.index](self.factors)
+
     def leg(self, index: int) -> "FuturePath":
         return replace(self, index=index)
 
@@ -113,6 +133,9 @@ class FuturePath:
         def distance(price: Tensor) -> Tensor:
             return (price / barrier if side > 0 else barrier / price).clamp(1, 1e30).log_()
 
-        exponent = distance(first) * rates[self.index][step] * distance(last)
+        rate = rates[self.index][step]
+        if self.bridge_rates is None and (scale := self.vol_scale) is not None:
+            rate = (rate / (scale**2).clamp(min=1e-12)).to(rate.dtype)
+        exponent = distance(first) * rate * distance(last)
         # Below -64 the chance of touching is nil, and exp2 is slow on its way to underflow.
         return 1 - exponent.clamp(min=-64).exp2_()

@@ -105,9 +105,10 @@ class PathGreeks:
 
     def __init__(self, batch: Batch, layout: BookLayout, rows: Sequence[int], method: str) -> None:
         model, device = layout.model, layout.device
-        self.batch, self._method, self._rate = batch, method, model.rate
+        self.batch, self._method = batch, method
         dates = [[layout.time, *instrument.dates()[batch.past_dates :]] for instrument in batch.instruments]
-        self._steps = torch.tensor(dates, dtype=torch.float64).diff().T[..., None, None].to(device)
+        times = torch.tensor(dates, dtype=torch.float64).T[..., None, None]
+        self._steps, self._rate = times.diff(dim=0).to(device), model.forward_rates(times[:-1], times[1:]).to(device)
         self._shape = len(batch.assets), len(self._steps), len(batch)
         places = torch.arange(len(rows)).view(self._shape).tolist()
         self._layout = FutureLayout(batch, places, model, layout.time, layout.states, torch.float64, device)
@@ -115,7 +116,7 @@ class PathGreeks:
         self._rows = Rows(rows, device)
         assets = torch.tensor(batch.assets)
         self._vols, self._dividends = (
-            column[assets][:, None, :, None, None].to(device) for column in (model.vol, model.dividend)
+            rows[:, None, :, None, None].to(device) for rows in (torch.stack(batch.vols(model)), model.dividend[assets])
         )
         correlations = model.correlation[assets.T[:, :, None], assets.T[:, None]]
         self._roots = square_root(correlations).to(device)
@@ -135,11 +136,13 @@ class PathGreeks:
         if self._smoothing is not None:
             shocks = torch.einsum("de,lepnm->ldpnm", self._smoothing, shocks)
         shocks = self._mixed(self._roots, shocks)
+        legs = zip(self._layout.vol_scales, self._vols, strict=True)
+        today = torch.stack(torch.broadcast_tensors(*(scales.times(vols, columns) for scales, vols in legs)))
         is_jumping = self._method == "jumping"
 
         def value(bumps: Bumps) -> Tensor:
             steps = torch.cat([self._steps[:1] - bumps.time, self._steps[1:].expand(-1, *bumps.time.shape)])
-            vols, rate = self._vols + bumps.vol[:, None], self._rate + bumps.rate
+            vols, rate = today + bumps.vol[:, None], self._rate + bumps.rate
             means, deviations = (rate - self._dividends - vols**2 / 2) * steps, vols * steps.clamp(min=1e-24).sqrt()
             moves = torch.addcmul(means, deviations, shocks)
             returns = moves.detach() if is_jumping else moves
@@ -156,7 +159,7 @@ class PathGreeks:
             elif bumps.across.requires_grad:
                 scores = self._mixed(self._precisions, shocks[:, :1])[:, 0] / deviations[:, 0].detach()
                 payoffs = payoffs * (1 + (bumps.across * scores).sum(dim=0))
-            return payoffs.mean(dim=-1) * exp(-rate * steps.sum(dim=0))[..., 0]
+            return payoffs.mean(dim=-1) * exp(-(rate * steps).sum(dim=0))[..., 0]
 
         bumps = {"continuous": ("along", "across"), "jumping": ("across", "across"), "plain": ("along", "along")}
         return differentiate(value, spots, names, *bumps[self._method])

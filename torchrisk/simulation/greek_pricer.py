@@ -92,7 +92,7 @@ class GreekPricer:
 
     def _method(self, layout: BookLayout, member: int) -> str:
         model, instrument = layout.model, layout.portfolio.positions[member].instrument
-        if any(model.dynamics_of(instrument.symbols)):
+        if instrument.pays_early or any(model.dynamics_of(instrument.symbols)):
             return "walked"
         assets = [model.index(symbol) for symbol in instrument.symbols]
         dates = [layout.time, *instrument.dates()[instrument.past_dates(layout.time) :]]

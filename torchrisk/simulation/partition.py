@@ -20,7 +20,7 @@ def partition(
     """The parts, and for each position's number its part's. A position with a state is a part of its own."""
     spots, scales = model.spot.tolist(), (model.spot * model.vol).tolist()
     hints: dict[_Key, tuple[int, set[float], set[float]]] = {}
-    numbers, variances = {}, model.variance_columns
+    numbers, variances = {}, model.variance_columns | model.vol_columns
     for member in members:
         instrument = portfolio.positions[member].instrument
         profile = instrument.profile(horizon)

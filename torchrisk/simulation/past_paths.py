@@ -29,6 +29,8 @@ class PastLayout:
             Rows([first + place[asset] for date in firsts for first, asset in zip(date, leg, strict=True)], device)
             for leg in batch.assets
         ]
+        if batch.instruments[0].pays_early:
+            self.accruals = batch.accruals(model, slice(self.earlier_dates, batch.past_dates)).to(device)
         self.traced = [torch.tensor([place[asset] for asset in leg], device=device) for leg in batch.assets]
         self.assets = [Rows(leg, device) for leg in batch.assets]
         self.spots = [model.spot[leg].view(-1, 1, 1).to(device) for leg in batch.assets]
@@ -72,6 +74,18 @@ class PastPath:
 
     def take_final(self) -> Tensor:
         return self.final.clone()
+
+    @property
+    def accruals(self) -> Tensor:
+        return self.layout.accruals
+
+    @property
+    def market(self) -> None:
+        return None
+
+    @property
+    def vol_scale(self) -> None:
+        return None
 
     def leg(self, index: int) -> "PastPath":
         return replace(self, index=index)

@@ -11,7 +11,7 @@ from torchrisk.models import Futures, Model
 from torchrisk.noise import Noise
 from torchrisk.simulation.batches import Batch, StateColumns, batches
 from torchrisk.simulation.future_paths import FutureLayout, FuturePath
-from torchrisk.simulation.repricing import strand, window
+from torchrisk.simulation.repricing import by_vol, strand, window
 
 
 class _PathBatch(NamedTuple):
@@ -28,7 +28,7 @@ class PathPricer:
     """Samples of minus `scale` times the value at `time` of some positions: their share of the loss.
 
     The positions in one of `groups` share paths, and groups are independent. `parts` maps a position's
-    number to its part's. `elapsed` moves `time` on a little for walked paths, for theta.
+    number to its part's. `elapsed` moves `time` on a little, for theta.
     """
 
     def __init__(
@@ -48,24 +48,26 @@ class PathPricer:
     ) -> None:
         group_of = {member: number for number, group in enumerate(groups) for member in group}
         parts = group_of if parts is None else parts
-        strands = [
-            strand(model, [portfolio.positions[member].instrument for member in group], time) for group in groups
-        ]
+        sharing = [own for group in groups for own in by_vol(portfolio, group)]
+        strand_of = {member: number for number, own in enumerate(sharing) for member in own}
+        strands = [strand(model, [portfolio.positions[member].instrument for member in own], time) for own in sharing]
         self._dtype = dtype
         self._groups, self._parts = len(groups), max(parts.values(), default=-1) + 1
         self._paths = Futures(model, time, strands, dtype, device, smooth_first=smooth_first, elapsed=elapsed)
         self._batches: list[_PathBatch] = []
         self.width, self.dimensions = self._paths.width, self._paths.dimensions
         for batch in batches(portfolio, group_of, model, time):
-            own = [group_of[member] for member in batch.members]
+            own = [strand_of[member] for member in batch.members]
             dates = list(zip(*(item.dates()[batch.past_dates :] for item in batch.instruments), strict=True))
             rows = [[list(map(self._paths.row, own, leg, date)) for date in dates] for leg in batch.assets]
             windows = zip(own, (window(model, item, time) for item in batch.instruments), strict=True)
             extremes = [self._paths.extreme_row(group, item) for group, item in windows if item]
-            layout = FutureLayout(batch, rows, model, time, states, dtype, device, extremes)
-            discounts = torch.exp(-model.rate * (batch.expiries() - time - elapsed))
+            layout = FutureLayout(batch, rows, model, time, states, dtype, device, extremes, elapsed)
+            discounts = torch.exp(-model.interest(time + elapsed, batch.expiries()))
             weights = (-scale * batch.units * discounts).to(device, dtype)
-            numbers = torch.tensor([[parts[member] for member in batch.members], own], device=device)
+            numbers = torch.tensor(
+                [[among[member] for member in batch.members] for among in (parts, group_of)], device=device
+            )
             self._batches.append(_PathBatch(batch, batch.contract(dtype, device), layout, weights, *numbers))
             self.width = max(self.width, len(batch) * len(batch.instruments[0].dates()))
 

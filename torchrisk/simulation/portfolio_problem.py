@@ -18,6 +18,7 @@ from torchrisk.simulation.devices import resolve_device, resolve_dtype
 from torchrisk.simulation.engine import LocalEngine
 from torchrisk.simulation.formula_pricer import FormulaPricer
 from torchrisk.simulation.layout import BookLayout
+from torchrisk.simulation.preparation import prepared
 from torchrisk.simulation.repricing import REPRICING, scenario_cost
 from torchrisk.simulation.scenarios import ScenarioSource
 from torchrisk.simulation.simulated_book import SimulatedBook
@@ -73,13 +74,14 @@ class PortfolioProblem:
         self.device, self.dtype = resolve_device(device), resolve_dtype(dtype)
         samples = whole_number("valuation_samples", valuation_samples, least=SCRAMBLES, most=2**34)
         portfolio.require_symbols(model.symbols, "the model")
-        check_dates(portfolio)
         self.model = model.subset(portfolio.symbols or model.symbols[:1])
-        self.portfolio = portfolio
+        self.portfolio = portfolio = prepared(self.model, portfolio)
+        check_dates(portfolio)
         self.warnings = [*model.warnings, *portfolio.warnings, *self._date_warnings(), *self._barrier_warnings()]
         valuation = value_today(self.model, portfolio, samples, engine or LocalEngine())
         self.value, self.value_error, self.position_values, _ = valuation
-        self._factor = math.exp(-number("rate x horizon", model.rate * self.horizon, least=-500)) if discount else 1.0
+        interest = float(model.interest(0.0, self.horizon))
+        self._factor = math.exp(-number("rate x horizon", interest, least=-500)) if discount else 1.0
 
         self._build(CPU, self.dtype)
         if self.dtype == torch.float32 and self.parts and self._rounding() > _MOST_ROUNDING:

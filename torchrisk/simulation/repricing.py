@@ -28,12 +28,23 @@ def group_positions(model: Model, portfolio: Portfolio, members: Iterable[int], 
     return list(groups.values())
 
 
+def by_vol(portfolio: Portfolio, group: Iterable[int]) -> list[list[int]]:
+    """A group, split so that positions with an implied vol of their own share paths only with their like."""
+    found: dict[Hashable, list[int]] = {}
+    for member in group:
+        item = portfolio.positions[member].instrument
+        found.setdefault(item.implied_vol and (item.symbol, item.implied_vol), []).append(member)
+    return list(found.values())
+
+
 def strand(model: Model, instruments: Sequence[Instrument], time: float) -> Strand:
     """The assets and the dates after `time` that a group's `instruments` look at."""
     assets = {model.index(symbol) for instrument in instruments for symbol in instrument.symbols}
     dates = {date for instrument in instruments for date in instrument.dates()[instrument.past_dates(time) :]}
     windows = {window(model, instrument, time) for instrument in instruments}
-    return Strand(tuple(sorted(assets)), tuple(sorted(dates)), tuple(sorted(item for item in windows if item)))
+    own = instruments[0].implied_vol if instruments else None
+    vol = None if own is None else model.pricing_vol(min(assets), own)
+    return Strand(tuple(sorted(assets)), tuple(sorted(dates)), tuple(sorted(item for item in windows if item)), vol)
 
 
 def window(model: Model, item: Instrument, time: float) -> Window | None:

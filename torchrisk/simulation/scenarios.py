@@ -50,7 +50,7 @@ class ScenarioSource:
             (batch.contract(torch.float64, device), PastLayout(batch, self._world, model, device), batch)
             for batch in paying
         ]
-        self._accrued = [(b.units * torch.exp(model.rate * (horizon - b.expiries()))).to(device) for b in paying]
+        self._accrued = [(b.units * model.interest(b.expiries(), horizon).exp()).to(device) for b in paying]
         self.width = self._world.width + len(self.settled) + len(self.names) - len(model.symbols)
 
     def sample(self, count: int, noise: Noise) -> Tensor:

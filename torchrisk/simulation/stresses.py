@@ -15,6 +15,7 @@ from torchrisk.models import Model
 from torchrisk.names import Names
 from torchrisk.simulation.engine import LocalEngine
 from torchrisk.simulation.portfolio_problem import PortfolioProblem
+from torchrisk.simulation.preparation import prepared
 from torchrisk.simulation.valuation import SCRAMBLES, Valuation, value_today
 
 OTHERS = "*"
@@ -76,13 +77,13 @@ def stress(
     multiple = special.stdtrit(SCRAMBLES - 1, (1 + probability("confidence", confidence)) / 2)
 
     def value(item: Stress) -> Valuation:
-        model = copy.copy(problem.model)
-        shifts = _per_asset(item.vol, model)
-        model.vol, model.rate = (model.vol + shifts).clamp(min=0), model.rate + item.rate
+        model = problem.model.shifted(vol=_per_asset(item.vol, problem.model), rate=item.rate)
         # The model keeps its spots, from which some contracts measure their returns.
         factors = model.today
         factors[: len(model.symbols)] *= 1 + _per_asset(item.price, model)
-        return value_today(model, problem.portfolio, count, engine or LocalEngine(), factors)
+        moved = copy.copy(model)
+        moved.spot = factors[: len(model.symbols)]
+        return value_today(model, prepared(moved, problem.portfolio), count, engine or LocalEngine(), factors)
 
     stresses, losses = list(stresses), []
     base = value(Stress("")) if stresses else None

@@ -118,7 +118,7 @@ class Transition:
         ]
         self._world = real_world(model, start, end, [batch for _, batch in groups], device)
         self.width = self._world.width + len(chain.factors)
-        self._interest = math.exp(model.rate * (end - start))
+        self._interest = math.exp(model.interest(start, end))
 
         def rows(batch: Batch, time: float) -> list[int]:
             names = batch.instruments[0].state_names(time)
@@ -129,7 +129,7 @@ class Transition:
         for pays, batch in groups:
             written = [chain.paid_rows[member] for member in batch.members] if pays else rows(batch, end)
             read, write = (torch.tensor(own, dtype=torch.long, device=device) for own in (rows(batch, start), written))
-            interest = torch.exp(model.rate * (end - batch.expiries()))[:, None].to(device) if pays else None
+            interest = model.interest(batch.expiries(), end).exp()[:, None].to(device) if pays else None
             layout = PastLayout(batch, self._world, model, device, start)
             self._moves.append(_Move(batch, batch.contract(torch.float64, device), layout, read, write, interest))
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchrisk import __version__
 from torchrisk.errors import InputError, probability, whole_number
+from torchrisk.instruments.base import stated_terms
 from torchrisk.noise import Stream
 from torchrisk.proxies import Basis, Network, Part, ValueProxy
 from torchrisk.proxies.basis import PartPrices
@@ -98,10 +99,11 @@ def describe(problem: Problem) -> dict[str, Any]:
         return {}
     model = problem.model
     book = sorted(
-        repr((type(item.instrument).__name__, vars(item.instrument), item.units)) for item in problem.portfolio
+        repr((type(item.instrument).__name__, stated_terms(item.instrument), item.units)) for item in problem.portfolio
     )
     pricing = [f"{value:.9g}" for value in (model.rate, *model.vol, *model.dividend, *model.correlation.flatten())]
     pricing += [] if model.is_lognormal else [repr(model.dynamics)]
+    pricing += model.further_terms
     digests = {
         name: hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
         for name, parts in (("book", book), ("market", pricing))

@@ -11,3 +11,5 @@ heston: null
 merton: null
 steps_per_year: 100
 law: null
+vol_of_vol: null
+vol_correlation: -0.5

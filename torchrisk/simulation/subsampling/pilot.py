@@ -31,8 +31,10 @@ _TAIL_MOVE = 3.0
 def why_whole(problem: object) -> str | None:
     """The reason that a problem's positions cannot be drawn one by one, if there is one."""
     if isinstance(problem, PortfolioProblem):
-        is_plain = problem.model.is_lognormal and problem.model.factors == problem.model.symbols
-        return None if is_plain else "its model is not plain GBM"
+        contracts = (position.instrument for position in problem.portfolio)
+        if any(item.pays_early or item.implied_vol is not None for item in contracts):
+            return "it has positions that pay early or have implied vols of their own"
+        return None if problem.model.is_lognormal and not problem.model.further_terms else "its model is not plain GBM"
     return None if hasattr(problem, "tensor_book") else "it is not a book of positions"
 
 

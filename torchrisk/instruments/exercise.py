@@ -1,0 +1,122 @@
+"""When to exercise a call or put, by Longstaff and Schwartz's least squares.
+
+A policy is in terms of depth, sign x log(price / strike), so one serves every strike. Where the asset is GBM, the
+European value is taken off both sides of each comparison, which leaves a small premium with little noise.
+"""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrisk.instruments.formulas import black
+from torchrisk.models import Futures, Model, Strand
+from torchrisk.noise import Sobol, Stream
+from torchrisk.noise.streams import CPU
+from torchrisk.proxies.polynomials import Monomials
+from torchrisk.proxies.splines import AdditiveSplines, Knots
+
+VOL_SCALES = (0.5, 1.0, 2.0)
+
+_PATHS, _PATHS_WITH_NO_FORMULA, _LEAST_PATHS = 2**12, 2**15, 32
+_NEVER = 50.0
+_KNOTS = (-0.8, -0.6, -0.4, -0.15, 0.2)
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """Exercise on the first of `dates` at which the depth is within `bounds` [scales, 2, dates].
+
+    There are bounds for today's vol alone, or for each of `VOL_SCALES` times it.
+    """
+
+    dates: tuple[float, ...]
+    bounds: Tensor
+
+    def __repr__(self) -> str:
+        return f"Policy({len(self.dates)} dates)"
+
+    def at(self, dates: slice, scale: Tensor | None, like: Tensor) -> Tensor:
+        """The bounds [2, dates, positions or 1, scenarios or 1, 1] under a vol `scale` [positions, scenarios, 1]."""
+        bounds = self.bounds[:, :, dates, None, None, None].to(like.device, like.dtype, non_blocking=True)
+        if scale is None or len(bounds) == 1:
+            return bounds[len(bounds) // 2]
+        steps = scale.clamp(min=1e-9).log2().clamp(-1, 1).to(like.dtype)
+        return bounds[1] + (bounds[2] - bounds[1]) * steps.relu() + (bounds[0] - bounds[1]) * (-steps).relu()
+
+
+def fit_policy(model: Model, asset: int, vol: float, sign: int, dates: tuple[float, ...]) -> Policy:
+    """The policy of a call (`sign` 1) or put on one of the model's assets, priced at `vol`."""
+    own = copy.copy(model.subset([model.symbols[asset]]))
+    own.vol_of_vol = torch.zeros_like(own.vol)
+    bounds = []
+    for scale in VOL_SCALES if asset in model.vol_columns else (1.0,):
+        own.vol = torch.full_like(own.vol, vol * scale)
+        bounds.append(_fit(own, sign, dates))
+    return Policy(dates, torch.stack(bounds))
+
+
+def gaining_depths(model: Model, asset: int, sign: int, dates: Sequence[float]) -> tuple[float, float] | None:
+    """The depths at which to exercise earns more interest or dividends than it gives up, if there are any."""
+    rates = model.forward_rates([0.0, *dates[:-1]], dates)
+    rate, dividend = float(rates.min() if sign > 0 else rates.max()), float(model.dividend[asset])
+    # A call gains dividend x price and gives up rate x strike. A put is a call with the two swapped.
+    gain, cost = (dividend, rate) if sign > 0 else (rate, dividend)
+    if gain > 0:
+        return math.log(max(cost / gain, 1)), _NEVER
+    if cost < gain:
+        return 0.0, math.log(cost / gain) if gain else _NEVER
+    return None
+
+
+def _fit(model: Model, sign: int, dates: tuple[float, ...]) -> Tensor:
+    """Bounds [2, dates] for a model of one asset, and a strike of 1."""
+    bounds = torch.full((2, len(dates)), _NEVER, dtype=torch.float64)
+    if len(dates) == 1 or (gaining := gaining_depths(model, 0, sign, dates)) is None:
+        return bounds
+    vol, dividend, expiry = float(model.vol[0]), float(model.dividend[0]), dates[-1]
+    prices = _paths(model, sign, dates, gaining[0])
+    left = expiry - torch.tensor(dates, dtype=torch.float64)[:, None]
+    growth = model.interest(dates, expiry).exp()[:, None]
+    worth = (sign * (prices - 1)).relu_() * growth
+    if model.is_lognormal:
+        worth -= black(prices * growth * torch.exp(-dividend * left), 1.0, vol**2 * left, sign)
+    depths, realised = prices.log().mul_(sign), worth[-1].clone()
+    knots = torch.tensor([[_KNOTS]], dtype=torch.float64)
+    splines = AdditiveSplines(Monomials(1, 2, 1, CPU), Knots(knots, knots[:, :, :0]))
+    for date in reversed(range(len(dates) - 1)):
+        # Under GBM the boundary is within a few deviations of where exercise begins to gain.
+        reach = 5 * max(vol, 0.01) * math.sqrt(expiry - dates[date]) if model.is_lognormal else _NEVER
+        depth, deepest = depths[date], min(gaining[0] + reach, gaining[1])
+        near = ((depth > gaining[0]) & (depth < deepest)).nonzero()[:, 0]
+        if len(near) < _LEAST_PATHS:
+            continue
+        ordered, order = depth[near].sort()
+        features = 2 * (ordered - ordered[0]) / (ordered[-1] - ordered[0]).clamp(min=1e-12) - 1
+        functions = splines(features[None, None])[0]
+        gram = functions @ functions.T + 1e-9 * torch.eye(len(functions), dtype=torch.float64)
+        gains = torch.linalg.solve(gram, functions @ (worth[date] - realised)[near[order]]) @ functions
+        # The region is the one stretch that gains most, so that no wiggle of the fit makes an island.
+        totals = torch.cat([gains.new_zeros(1), gains.cumsum(0)])
+        lows = totals.cummin(0)
+        stop = int((totals - lows.values).argmax())
+        if stop:
+            bounds[0, date] = ordered[lows.indices[stop]]
+            bounds[1, date] = gaining[1] if gaining[1] == _NEVER else ordered[stop - 1]
+            taken = (depth >= bounds[0, date]) & (depth <= bounds[1, date]) & (worth[date] > 0)
+            realised = torch.where(taken, worth[date], realised)
+    return bounds
+
+
+def _paths(model: Model, sign: int, dates: tuple[float, ...], shallowest: float) -> Tensor:
+    """Prices [dates, paths] from starts that are spread over the depths where the boundary can be."""
+    count = _PATHS if model.is_lognormal else _PATHS_WITH_NO_FORMULA
+    noise = Sobol(Stream(0, ("exercise",), torch.float64), range(count))
+    spread = max(float(model.vol[0]), 0.01 if model.is_lognormal else 0.2) * math.sqrt(dates[-1])
+    starts = model.today[:, None, None].repeat(1, count, 1)
+    starts[0] = torch.exp(sign * (shallowest + spread * (1 + noise.normals(1, count, 1)[0])))
+    futures = Futures(model, 0.0, [Strand((0,), dates)], torch.float64, CPU, smooth_first=True)
+    return futures.sample(starts, 1, noise)[..., 0]
