@@ -158,7 +158,10 @@ def _terms(book: Portfolio, index: int) -> str:
             continue
         if name == "expiry" and book.asof and math.isclose(days := value * CALENDAR_DAYS, round(days)):
             value = book.asof + datetime.timedelta(round(days))
-        words.append(f"{name} {value:.8g}" if isinstance(value, float) else f"{name} {value}")
+        if isinstance(value, float | tuple):
+            digits = 8 if name in ("strike", "barrier", "initial") else 4
+            value = "|".join(f"{part:.{digits}g}" if isinstance(part, float) else str(part) for part in (value if isinstance(value, tuple) else [value]))
+        words.append(f"{name} {value}")
     return ", ".join([*words, *[f"multiplier {position.multiplier:g}"] * (position.multiplier != 1)])
 
 

@@ -20,7 +20,7 @@ th, td { padding: .25rem .6rem; border-bottom: 1px solid #e3e8ec; vertical-align
 th, .note, small { color: #56636e; }
 small { white-space: nowrap; }
 .note { font-size: .88rem; margin: .4rem 0; }
-.text { text-align: left; overflow-wrap: anywhere; min-width: 4em; }
+.text { text-align: left; max-width: 28em; }
 .number { text-align: right; white-space: nowrap; }
 .scroll { overflow-x: auto; }
 .cards { display: flex; flex-wrap: wrap; gap: .8rem; margin: 1rem 0 .6rem; }
