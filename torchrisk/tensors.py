@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +18,15 @@ def exp(x: Tensor) -> Tensor:
 def root(variance: Tensor) -> Tensor:
     """A square root that is never zero, so that quotients and gradients stay finite."""
     return variance.clamp(min=1e-24).sqrt()
+
+
+def sorted_rows(values: Tensor) -> Tensor:
+    # NumPy's SIMD sort is many times faster than torch's on a CPU.
+    return torch.from_numpy(np.sort(values.numpy())) if values.is_cpu else values.sort().values
+
+
+def sorting_order(values: Tensor) -> Tensor:
+    return torch.from_numpy(np.argsort(values.numpy())) if values.is_cpu else values.argsort()
 
 
 def spans(count: int, size: int) -> list[range]:

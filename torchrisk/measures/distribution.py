@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchrisk.errors import InputError
+from torchrisk.tensors import sorted_rows, sorting_order
 
 # 0.9 * 10 must count as 9 losses, however the product rounds.
 _ROUNDING = 1e-12
@@ -90,12 +91,3 @@ def _vector(name: str, values: Tensor | ArrayLike) -> Tensor:
     if not vector.sum().isfinite() and (bad := int((~vector.isfinite()).sum())):
         raise InputError(f"{bad:,} of the {len(vector):,} {name} are NaN or infinite")
     return vector
-
-
-def sorting_order(values: Tensor) -> Tensor:
-    return torch.from_numpy(np.argsort(values.numpy())) if values.is_cpu else values.argsort()
-
-
-def sorted_rows(values: Tensor) -> Tensor:
-    # NumPy's SIMD sort is many times faster than torch's on a CPU.
-    return torch.from_numpy(np.sort(values.numpy())) if values.is_cpu else values.sort().values

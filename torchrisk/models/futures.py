@@ -10,6 +10,7 @@ from torchrisk.models.base import Model
 from torchrisk.models.risk_neutral import RiskNeutral, Strand, Window
 from torchrisk.models.walk import Walk
 from torchrisk.noise import Noise
+from torchrisk.noise.bridged import Bridged
 from torchrisk.tensors import Rows, exp
 
 # About so many tensors are alive for each asset in a step, and a block should keep them in the cache.
@@ -33,6 +34,7 @@ class Futures:
         is_walked = [any(model.dynamics[asset] for asset in strand.assets) for strand in strands]
         exact = [Strand((), ()) if walked else strand for strand, walked in zip(strands, is_walked, strict=True)]
         self._exact = RiskNeutral(model, start + elapsed, exact, dtype, device, smooth_first=smooth_first)
+        self._smooth_first = smooth_first
         self._walked: dict[int, _WalkedStrand] = {}
         rows = self._exact.rows
         for number in (number for number, walked in enumerate(is_walked) if walked):
@@ -52,7 +54,10 @@ class Futures:
 
     def sample(self, factors: Tensor, samples: int, noise: Noise) -> Tensor:
         """Prices [rows, scenarios, samples], given `factors` [factors, scenarios, 1] at the start."""
-        pieces = [item.sample(factors, samples, noise) for item in self._walked.values()]
+        pieces = [
+            item.sample(factors, samples, Bridged(noise, item.walk.dimensions) if self._smooth_first else noise)
+            for item in self._walked.values()
+        ]
         if self._exact.rows or not pieces:
             scales = self._exact.vol_scales(factors)
             pieces.insert(0, self._exact.sample(self._exact.medians(factors, scales), samples, noise, scales))

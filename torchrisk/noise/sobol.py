@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -47,6 +48,23 @@ class Sobol:
         if covered < dimensions:
             out = torch.cat([out, self._padding.normals(dimensions - covered, points)])
         return out.resize_(dimensions, *shape)
+
+    def seed(self) -> int:
+        return self._padding.seed()
+
+
+class Scrambles:
+    """The first points of several scrambles as those of one block: so many `counts` of each of `streams`."""
+
+    def __init__(self, streams: Sequence[Stream], counts: Sequence[int]) -> None:
+        self._pieces = [(Sobol(stream, range(count)), count) for stream, count in zip(streams, counts, strict=True)]
+        self._padding = streams[0].child("beside").noise()
+
+    def normals(self, dimensions: int, *shape: int) -> Tensor:
+        if math.prod(shape) != sum(count for _, count in self._pieces):
+            return self._padding.normals(dimensions, *shape)
+        pieces = [sobol.normals(dimensions, count) for sobol, count in self._pieces]
+        return torch.cat(pieces, dim=1).view(dimensions, *shape)
 
     def seed(self) -> int:
         return self._padding.seed()

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from torchrisk.errors import whole_number
-from torchrisk.measures.distribution import sorted_rows
 from torchrisk.proxies.basis import Basis, Setting
 from torchrisk.proxies.blocks import Block, Expansion
 from torchrisk.proxies.features import Features
 from torchrisk.proxies.parts import Part
 from torchrisk.proxies.polynomials import Monomials, affordable_cross_degree
+from torchrisk.tensors import sorted_rows
 
 # A twentieth of one sample's weight. It is felt only where a hinge covers next to no scenarios,
 # and there keeps the fit from following their noise.

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.noise import Noise, Sobol, Stream
+from torchrisk.noise.sobol import Scrambles
 from torchrisk.simulation.path_pricer import PathPricer
 from torchrisk.simulation.portfolio_problem import PortfolioProblem
 from torchrisk.simulation.repricing import group_positions
@@ -29,6 +30,15 @@ def net_means(sampler: Sampler, draw: Draw, scenarios: Tensor, samples: int, str
         pieces = (draw(scenarios[rows.start : rows.stop], width, Sobol(stream, span)) for span in points)
         means.append(torch.stack([piece.mean(dim=2) for piece in pieces]).double().mean(dim=0))
     return torch.cat(means, dim=1)
+
+
+def grouped_net_means(sampler: Sampler, draw: Draw, groups: Mapping[Stream, Tensor], samples: int) -> Tensor:
+    """`net_means` of each stream's scenarios, end to end. Several groups must fit in one block, and share it."""
+    if len(groups) == 1:
+        ((stream, scenarios),) = groups.items()
+        return net_means(sampler, draw, scenarios, samples, stream)
+    noise = Scrambles(list(groups), [len(scenarios) * samples for scenarios in groups.values()])
+    return draw(torch.cat(list(groups.values())), samples, noise).mean(dim=2).double()
 
 
 def book_of(sampler: Sampler) -> PortfolioProblem | None:

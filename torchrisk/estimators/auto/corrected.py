@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrisk.estimators.auto.correction import Correction
 from torchrisk.estimators.auto.pool import Pool
-from torchrisk.measures.distribution import sorting_order
+from torchrisk.tensors import sorting_order
 
 # Four equally likely points of variance one.
 _BLUR = (-1.342, -0.447, 0.447, 1.342)

@@ -16,7 +16,7 @@ from torchrisk.estimators.base import require_finite
 from torchrisk.measures import Measure
 from torchrisk.noise import Noise, Stream
 from torchrisk.simulation import Sampler
-from torchrisk.simulation.quiet import Draw, net_means
+from torchrisk.simulation.quiet import Draw, grouped_net_means
 from torchrisk.tensors import spans
 
 LEAST_SCENARIOS = 128
@@ -81,46 +81,52 @@ class Correction:
         return self.noise * (self.samples / samples) ** (min(max(rate, 1), 2) / 2)
 
 
-def correct(
-    sampler: Sampler, draw: Draw, selection: Selection, samples: int, stage: str, *, quick: bool = False
-) -> Iterator[Correction]:
-    """Corrections from ever more of the selection, the last from all of it.
-
-    Each scramble has inner noise of its own. If it is small and `quick`, they share one, which overstates the error.
-    """
+def correct(sampler: Sampler, draw: Draw, selection: Selection, samples: int, stage: str) -> Iterator[Correction]:
+    """Corrections from ever more of the selection, the last from all of it. Each scramble has its own inner noise."""
     pool, count, stream = selection.pool, len(selection), sampler.stream.child(stage)
     scenarios, proxies = selection.of(pool.candidates), selection.of(pool.losses)
-    known = sampler.known_losses(scenarios)
-    halves, spreads = proxies.new_zeros(2, count), proxies.new_zeros(count)
+    halves, spreads = sampler.known_losses(scenarios).repeat(2, 1), proxies.new_zeros(count)
     shares: Tensor | None = None
-
-    def work(task: tuple[Tensor, Stream]) -> Tensor:
-        rows, own = task
-        return torch.stack(
-            [net_means(sampler, with_spread, scenarios[rows], samples // 2, own.child(i)) for i in (0, 1)]
-        )
 
     def with_spread(scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
         losses = draw(scenarios, samples, noise)
         total = losses[0] if len(losses) == 1 else losses.sum(dim=0)
         return torch.cat([losses.mean(dim=2), total.var(dim=1, correction=0)[None]]).unsqueeze(-1)
 
+    def work(task: tuple[int, dict[Stream, Tensor]]) -> Tensor:
+        groups = {own.child(task[0]): scenarios[rows] for own, rows in task[1].items()}
+        return grouped_net_means(sampler, with_spread, groups, samples // 2)
+
     for step in spans(count, max(_BLOCKS_IN_STEP * sampler.samples_in_block // samples, 2 * LEAST_SCENARIOS)):
+        # Neighbours in the proxy's order are alike, so the errors of their nets cancel best.
         order = step.start + proxies[step.start : step.stop].argsort(stable=True)
-        groups = [order[selection.scrambles[order] == scramble] for scramble in range(len(pool.losses))]
-        groups = [order] if quick and count * samples <= 2 * sampler.samples_in_block else groups
-        tasks = [(rows, stream.child(step.start, number)) for number, rows in enumerate(groups) if len(rows)]
-        done = step.start
-        for (rows, _), means in zip(tasks, sampler.workers.map(work, tasks), strict=True):
-            shares = means.new_zeros(means.shape[1] - 1, count) if shares is None else shares
-            halves[:, rows], shares[:, rows] = known[rows] + means[:, :-1].sum(dim=1), means[:, :-1].mean(dim=0)
-            spreads[rows] = means[:, -1].mean(dim=0)
+        numbers = range(len(pool.losses))
+        groups = {stream.child(step.start, number): order[selection.scrambles[order] == number] for number in numbers}
+        tasks = [(half, pack) for pack in _packed(groups, 2 * sampler.samples_in_block // samples) for half in (0, 1)]
+        done = 2 * step.start
+        for (half, pack), means in zip(tasks, sampler.workers.map(work, tasks), strict=True):
+            rows = torch.cat(list(pack.values()))
+            shares = means.new_zeros(len(means) - 1, count) if shares is None else shares
+            halves[half, rows] += means[:-1].sum(dim=0)
+            shares[:, rows] += means[:-1] / 2
+            spreads[rows] += means[-1] / 2
             done += len(rows)
-            sampler.progress(stage, done / count)
-        require_finite(halves.sum(dim=0)[: step.stop])
+            sampler.progress(stage, done / count / 2)
+        require_finite(halves.sum(dim=0))
         assert shares is not None
         first, variance = selection.first(step.stop), float(spreads[: step.stop].mean())
         yield Correction(first, halves[:, : step.stop], shares[:, : step.stop], samples, variance)
+
+
+def _packed(groups: dict[Stream, Tensor], most: int) -> list[dict[Stream, Tensor]]:
+    """The groups that have any rows, in packs of at most `most` rows or else of one group."""
+    packs: list[dict[Stream, Tensor]] = []
+    for stream, rows in groups.items():
+        if len(rows):
+            if not packs or sum(map(len, packs[-1].values())) + len(rows) > most:
+                packs.append({})
+            packs[-1][stream] = rows
+    return packs
 
 
 def tail_scale(pool: Pool, measures: Sequence[Measure]) -> float:

@@ -149,4 +149,4 @@ class _Neighbourhood:
             return Spike(0.0, 0.0)
         spike = find_spike(self._pool, self._correction, threshold, self._reach)
         # The spikes of a proxy that is far off are its own, and the correction removes them.
-        return spike._replace(mass=spike.mass * min(2 * self._trust, 1))
+        return spike._replace(mass=spike.mass * min(2 * self._trust, 1) ** 3)

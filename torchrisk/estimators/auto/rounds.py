@@ -120,6 +120,6 @@ class Rounds:
             sampler, draw = copy.copy(sampler), self.positions.simulated_losses
             most = max(_MOST_IN_BLOCK // len(self.positions.simulated), 64)
             sampler.samples_in_block = min(sampler.samples_in_block, most)
-        for correction in correct(sampler, draw, start.wide.first(count), samples, stage, quick=stage == "Checking"):
+        for correction in correct(sampler, draw, start.wide.first(count), samples, stage):
             self.inner_samples = before + correction.inner_samples
             yield replace(start, correction=correction)

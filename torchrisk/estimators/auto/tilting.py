@@ -25,8 +25,9 @@ def tiltable_dimensions(sampler: Sampler) -> int | None:
     if not counter.asked:
         return None
     first, second = stream.child("given").noise().normals(2 * counter.asked, _PROBE).chunk(2)
-    second[:, ::3] = first[:, ::3]
-    one, other = (sampler.problem.scenarios(_PROBE, GivenNormals(given, stream))[::3] for given in (first, second))
+    same = stream.child("same").noise().normals(1, _PROBE)[0] > 0
+    second[:, same] = first[:, same]
+    one, other = (sampler.problem.scenarios(_PROBE, GivenNormals(given, stream))[same] for given in (first, second))
     return counter.asked if torch.allclose(one, other, rtol=1e-6, atol=0) else None
 
 
