@@ -149,7 +149,7 @@ def test_a_bad_row_gets_an_error_line_and_the_rest_go_on(run):
         "outside",
         "above zero",
         "2 cells",
-        "lacks 'cash_paid'",
+        "no value for 'cash_paid'",
         "7 cells",
         "too long",
     )

@@ -71,7 +71,7 @@ def test_one_state_and_batches(client, logit):
         ("[]", 422, "send a state"),
         (json.dumps(STATE | {"S3": float("nan")}), 422, "'S3' must be"),
         (json.dumps(STATE | {"S3": 10**400}), 422, "'S3' must be"),
-        (json.dumps([STATE, {"time": 0.1}]), 422, "state 2: the state lacks 'S1'"),
+        (json.dumps([STATE, {"time": 0.1}]), 422, "state 2: the state has no value for 'S1'"),
         (json.dumps([{}] * (api.MOST_STATES + 1)), 413, "10,000 states"),
         (iter([b" " * api.MOST_BYTES, b"{}"]), 413, "8 MiB"),
     ],

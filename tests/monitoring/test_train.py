@@ -156,7 +156,7 @@ def test_a_barriers_state_and_cash_paid_are_factors(method):
     assert chance(0.021, cash_paid=0) > 0.9
     assert chance(0.021, cash_paid=20) < 0.1
     assert monitor.assess(0.03, [104, 96, 1, 0]).probability < 0.3
-    with pytest.raises(tr.InputError, match="lacks 'cash_paid'"):
+    with pytest.raises(tr.InputError, match="no value for 'cash_paid'"):
         chance(0.021)
 
 

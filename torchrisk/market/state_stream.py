@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 from torchrisk.errors import InputError, flag, listing
 from torchrisk.market.cells import Row
-from torchrisk.market.dates import looks_like_date, parse_date
-from torchrisk.market.delimited import SEPARATORS as SEPARATORS
+from torchrisk.market.delimited import SEPARATORS
+from torchrisk.market.dates import Dates, looks_like_date
 from torchrisk.market.lines import LONGEST_LINE, split, text_lines
 from torchrisk.market.numbers import MISSING, Numbers
 from torchrisk.market.sources import grids
@@ -126,7 +126,11 @@ def _table_states(
     first = list(islice(rows, ahead))
     table = Table(source, separator, header, [row for row in first if len(row.cells) > max(used)])
     table.require_distinct(cell for cell in header if cell in {header[place] for place in used})
-    numbers = Numbers(table, used, decimal) if table.rows or decimal else None
+
+    def readers(seen: Table) -> tuple[Numbers, Dates]:
+        return Numbers(seen, used, decimal), Dates(seen, used[:1], dayfirst)
+
+    shown = readers(table)
     for row in chain(first, rows):
         if row.cells == header:
             continue
@@ -134,27 +138,20 @@ def _table_states(
             if len(row.cells) <= max(used) or any(row.cells[len(header) :]):
                 size = "is too long" if len(row.cells[0]) >= LONGEST_LINE else f"has {len(row.cells)} cells"
                 raise InputError(f"{table.where(row)} {size}, under {len(header)} columns")
-            own = numbers or Numbers(Table(source, separator, header, [row]), used, None)
+            own, dates = shown if table.rows else readers(Table(source, separator, header, [row]))
             cells = [None if at is None or row.cells[at].lower() in MISSING else own.read(row, at) for at in places[1:]]
-            time = _time(table, row, used[0], own, dayfirst)
+            time = _time(row, used[0], own, dates)
         except InputError as error:
             yield BadRow(row.number, str(error))
         else:
             yield _checked(source, row.number, monitor, time, cells)
 
 
-def _time(table: Table, row: Row, column: int, numbers: Numbers, dayfirst: bool | None) -> float | str:
+def _time(row: Row, column: int, numbers: Numbers, dates: Dates) -> float | str:
     """Years, or a date and its time of day in ISO form."""
     if not looks_like_date(cell := row.cells[column]):
         return numbers.read(row, column)
-    try:
-        parts = re.split(r"\D+", cell)
-        shown = int(parts[0]) > 12 or ("." in cell[:3] and int(parts[1]) <= 12) if len(parts) > 2 and parts[0] else None
-        date = parse_date(cell, dayfirst if dayfirst is not None else shown or None)
-    except InputError as error:
-        raise InputError(f"{table.where(row, column)}: {error}") from None
-    except (ValueError, OverflowError):
-        raise InputError(f"{table.where(row, column)}: {cell!r} is not a date. Write it as 2024-12-31") from None
+    date = dates.read(row, column)
     if (clock := _CLOCK.search(cell)) is None:
         return date.isoformat()
     hour = int(clock[1]) % 12 + 12 * (clock[4].lower() == "pm") if clock[4] else int(clock[1])

@@ -40,7 +40,7 @@ class StateRules:
     def years(self, time: Any) -> float:
         """Years since today, from a number, or from a date with or without a time of day. A zone is ignored."""
         if time is None:
-            raise InputError("the state lacks 'time'")
+            raise InputError("the state has no time")
         if type(time) is not float:
             time = self._from_date(time) if isinstance(time, str | datetime.date) else number("time", time)
         # A horizon of 10d is often written back as 0.0397.
@@ -98,7 +98,7 @@ class StateRules:
                 raise InputError(f"a state has {len(self.factors)} factors: {listing(self.factors)}")
         cells = [0.0 if index in idle else cell for index, cell in enumerate(cells)] if idle else cells
         if missing := [repr(name) for name, cell in zip(self.factors, cells, strict=True) if cell is None]:
-            raise InputError(f"the state lacks {listing(missing)}")
+            raise InputError(f"the state has no value for {listing(missing)}")
         return [
             cell
             if type(cell) is float
