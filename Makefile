@@ -8,7 +8,7 @@ demo: .venv/.installed
 	$(BIN)/torchrisk estimate prices=examples/prices.csv positions=examples/book.csv rate=0.04 horizon=10d
 
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4
+	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadgroup
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -20,7 +20,7 @@ from torchrisk.measures import (
     ValueAtRisk,
 )
 from torchrisk.proxies import ValueProxy, load
-from torchrisk.simulation import LocalEngine, PortfolioProblem, Problem
+from torchrisk.simulation import Engine, PortfolioProblem, Problem
 from torchrisk.simulation.devices import resolve_device
 
 _MEASURES: dict[str, Callable[[float], Measure]] = {
@@ -75,8 +75,8 @@ def refuse_book(config: Config, reason: str) -> None:
             raise InputError(f"{key} does not apply: {reason}. Remove one of them")
 
 
-def engine(config: Config) -> LocalEngine:
-    result: LocalEngine = component(config, "engine")
+def engine(config: Config) -> Engine:
+    result: Engine = component(config, "engine")
     return result
 
 
@@ -94,7 +94,7 @@ def measures(config: Config) -> list[Measure]:
     return result
 
 
-def problem(config: Config, engine: LocalEngine) -> Problem:
+def problem(config: Config, engine: Engine) -> Problem:
     """The `problem` section's own, or else that of the model and portfolio. Records `asof` in the config."""
     resolve_device(config["device"])
     if config["problem"] is not None:

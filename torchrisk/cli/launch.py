@@ -61,6 +61,11 @@ def launch(verb: str, task: Callable[[Config], None], arguments: Sequence[str]) 
             raise _Failure(error) from None
 
     is_sweep = bool({"-m", "--multirun"} & set(arguments))
+    if is_sweep and "hydra/launcher=ray" in arguments and not any("ray.init.address=" in item for item in arguments):
+        # Left to itself, the launcher would start a Ray that listens on the network.
+        from torchrisk.simulation.ray_engine import connect
+
+        connect()
     with _as_program([f"torchrisk {verb}", *(_quoted(argument, is_sweep) for argument in arguments)]):
         try:
             hydra.main(config_path="pkg://torchrisk.conf", config_name=verb, version_base="1.3")(job)()

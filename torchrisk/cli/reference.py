@@ -12,7 +12,7 @@ from torchrisk.estimators import Estimator, Multilevel, Regression, Result, esti
 from torchrisk.estimators.run import is_exact
 from torchrisk.measures import Measure
 from torchrisk.noise import Stream
-from torchrisk.simulation import LocalEngine, Problem, Progress
+from torchrisk.simulation import Engine, Problem, Progress
 
 _EXACT_SCENARIOS = 2**22
 _TIMES_LARGEST_BUDGET, _TIMES_TIGHTER = 100, 5
@@ -25,7 +25,7 @@ def find(
     budgets: Sequence[float],
     tolerances: Sequence[float],
     folder: Path,
-    engine: LocalEngine,
+    engine: Engine,
     progress: Progress,
 ) -> Result:
     """The reference that the config asks for. One that `folder` already holds is not run again."""

@@ -10,14 +10,14 @@ from torchrisk.names import Names
 from torchrisk.reports import book_tables, terminal
 from torchrisk.reports.figures import rounded
 from torchrisk.reports.report import html_report
-from torchrisk.simulation import LocalEngine, PortfolioProblem, Problem
+from torchrisk.simulation import Engine, PortfolioProblem, Problem
 from torchrisk.simulation.stresses import StressLoss, stress
 
 
 class Report:
     """Made before the estimate, so that a fault in the stresses costs no run."""
 
-    def __init__(self, config: Config, problem: Problem, engine: LocalEngine) -> None:
+    def __init__(self, config: Config, problem: Problem, engine: Engine) -> None:
         self._config, self._engine, self._is_wanted = config, engine, flag("report", config["report"])
         # With value=, the book is only a stand-in that draws a saved proxy's factors.
         self._book = problem if isinstance(problem, PortfolioProblem) and config["value"] is None else None

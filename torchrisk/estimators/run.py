@@ -15,7 +15,7 @@ from torchrisk.estimators.result import SAMPLING, Cost, Distribution, Estimate, 
 from torchrisk.estimators.shares import in_own_samples, in_whole_samples
 from torchrisk.measures import ExpectedShortfall, LossDistribution, Measure, ValueAtRisk, normal_multiple
 from torchrisk.noise import Sobol, Stream
-from torchrisk.simulation import LocalEngine, Problem, Progress, Sampler, SplitProblem
+from torchrisk.simulation import Engine, LocalEngine, Problem, Progress, Sampler, SplitProblem
 from torchrisk.simulation.sampler import root_stream
 
 THIN_TAIL = 30
@@ -31,7 +31,7 @@ def estimate(
     tolerance: float | None = None,
     seed: int = 0,
     confidence: float = 0.95,
-    engine: LocalEngine | None = None,
+    engine: Engine | None = None,
     progress: Progress | None = None,
 ) -> Result:
     """Estimate `measures` of the problem's loss, by default 99% VaR and 97.5% ES, from one run.
@@ -118,7 +118,7 @@ def checked_request(
     return request
 
 
-def check_problem(problem: Problem, estimator: Estimator, request: Request, engine: LocalEngine) -> None:
+def check_problem(problem: Problem, estimator: Estimator, request: Request, engine: Engine) -> None:
     """Refuse now what `estimate` would refuse, for callers with many runs ahead."""
     stream = root_stream(problem, 0)
     if estimator.always_runs or not is_exact(problem):

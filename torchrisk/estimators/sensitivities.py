@@ -15,7 +15,7 @@ from torchrisk.estimators.proxy_greeks import proxy_greeks
 from torchrisk.noise import Sobol
 from torchrisk.proxies import ValueProxy
 from torchrisk.proxies.value_proxy import scenario_tensor
-from torchrisk.simulation import LocalEngine, PortfolioProblem, Progress, Sampler
+from torchrisk.simulation import Engine, LocalEngine, PortfolioProblem, Progress, Sampler
 from torchrisk.simulation.greek_batches import GREEKS
 from torchrisk.simulation.greek_pricer import GreekPricer
 from torchrisk.simulation.layout import BookLayout
@@ -36,7 +36,7 @@ def greeks(
     budget: float | None = None,
     seed: int = 0,
     confidence: float = 0.95,
-    engine: LocalEngine | None = None,
+    engine: Engine | None = None,
     progress: Progress | None = None,
 ) -> Greeks:
     """The Greeks of a book today, or at the horizon in `scenarios`: an array [scenarios, factors] or columns by name.

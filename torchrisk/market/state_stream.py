@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 from torchrisk.errors import InputError, flag, listing
 from torchrisk.market.cells import Row
-from torchrisk.market.delimited import SEPARATORS
 from torchrisk.market.dates import Dates, looks_like_date
+from torchrisk.market.delimited import SEPARATORS
 from torchrisk.market.lines import LONGEST_LINE, split, text_lines
 from torchrisk.market.numbers import MISSING, Numbers
 from torchrisk.market.sources import grids

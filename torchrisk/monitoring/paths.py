@@ -15,7 +15,7 @@ from torchrisk.instruments.base import stated_terms
 from torchrisk.monitoring.starts import spread_state
 from torchrisk.monitoring.store import MOST_NUMBERS, PathStore
 from torchrisk.noise import Sobol, Stream
-from torchrisk.simulation import LocalEngine, PortfolioProblem, Progress, Sampler
+from torchrisk.simulation import Engine, LocalEngine, PortfolioProblem, Progress, Sampler
 from torchrisk.simulation.greek_batches import GREEKS
 from torchrisk.simulation.greek_pricer import GreekPricer
 from torchrisk.simulation.sampler import root_stream
@@ -39,7 +39,7 @@ def simulate_paths(
     greeks: Iterable[str] = ("delta",),
     derivatives: bool = False,
     seed: int = 0,
-    engine: LocalEngine | None = None,
+    engine: Engine | None = None,
     progress: Progress | None = None,
 ) -> PathStore:
     """`budget` / `inner_samples` paths of a book on `steps` even steps, and its values and `greeks` where they end.
@@ -77,7 +77,7 @@ def added_paths(
     *,
     budget: float,
     seed: int,
-    engine: LocalEngine | None,
+    engine: Engine | None,
     progress: Progress | None,
 ) -> PathStore:
     """More paths like the store's, which all begin at `time` with the factors `state` [factors]."""
@@ -125,7 +125,7 @@ class _Simulation:
         spread: float | None,
         budget: float,
         stream: Stream,
-        engine: LocalEngine | None,
+        engine: Engine | None,
         progress: Progress | None,
     ) -> PathStore:
         chain, problem, samples = self._chain, self._problem, self._settings["inner_samples_a_path"]

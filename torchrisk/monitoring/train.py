@@ -17,7 +17,7 @@ from torchrisk.monitoring.store import MOST_NUMBERS, PathStore
 from torchrisk.noise import Stream
 from torchrisk.proxies import Monitor
 from torchrisk.proxies.chances import ChanceFit
-from torchrisk.simulation import LocalEngine, PortfolioProblem, Progress
+from torchrisk.simulation import Engine, LocalEngine, PortfolioProblem, Progress
 from torchrisk.simulation.transitions import Chain
 from torchrisk.training.fitting import Workshop
 from torchrisk.training.settings import trainer_settings
@@ -40,7 +40,7 @@ def train_monitor(
     validation: float = 0.2,
     seed: int = 0,
     trainer: Mapping[str, Any] | None = None,
-    engine: LocalEngine | None = None,
+    engine: Engine | None = None,
     progress: Progress | None = None,
 ) -> tuple[Monitor, Calibration]:
     """A monitor of the chance that the loss reaches `threshold`, and how it fared on the share `validation` of paths.

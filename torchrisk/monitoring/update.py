@@ -14,7 +14,7 @@ from torchrisk.monitoring.smooth import Smooth
 from torchrisk.monitoring.store import PathStore
 from torchrisk.monitoring.train import train_monitor
 from torchrisk.proxies import Monitor
-from torchrisk.simulation import LocalEngine, PortfolioProblem, Progress
+from torchrisk.simulation import Engine, PortfolioProblem, Progress
 from torchrisk.training.settings import trainer_settings
 
 
@@ -29,7 +29,7 @@ def update_monitor(
     budget: float | None = None,
     seed: int = 0,
     trainer: Mapping[str, Any] | None = None,
-    engine: LocalEngine | None = None,
+    engine: Engine | None = None,
     progress: Progress | None = None,
 ) -> tuple[Monitor, PathStore]:
     """A monitor and a store that have `budget` more inner samples, on paths that begin at `time` in `state`.

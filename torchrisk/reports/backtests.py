@@ -28,7 +28,7 @@ from torchrisk.models import GBM, Historical, Model, StudentT, ZeroCurve
 from torchrisk.models.base import PerAsset
 from torchrisk.noise import Noise, Sobol, Stream
 from torchrisk.reports.backtest_results import Backtest
-from torchrisk.simulation import LocalEngine, PortfolioProblem, Progress, Sampler
+from torchrisk.simulation import Engine, LocalEngine, PortfolioProblem, Progress, Sampler
 from torchrisk.simulation.learning import lesson
 from torchrisk.simulation.sampler import root_stream
 from torchrisk.simulation.scenarios import ScenarioSource
@@ -57,7 +57,7 @@ def backtest(
     dividend: PerAsset = 0.0,
     budget: float | None = None,
     seed: int = 0,
-    engine: LocalEngine | None = None,
+    engine: Engine | None = None,
     progress: Progress | None = None,
     **settings: Any,
 ) -> Backtest:

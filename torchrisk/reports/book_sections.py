@@ -15,7 +15,7 @@ from torchrisk.market.terms import contract_terms
 from torchrisk.reports.book_tables import position_name, type_name
 from torchrisk.reports.figures import amount, rounded
 from torchrisk.reports.markup import Html, bar, folded, join, note, table, tag
-from torchrisk.simulation import LocalEngine, PortfolioProblem
+from torchrisk.simulation import Engine, PortfolioProblem
 from torchrisk.simulation.stresses import OTHERS, Shock, StressLoss
 from torchrisk.times import CALENDAR_DAYS
 
@@ -48,7 +48,7 @@ def contributions(result: Result, book: Portfolio) -> Html:
     return join(pieces)
 
 
-def sensitivities(problem: PortfolioProblem, result: Result, engine: LocalEngine | None) -> Html:
+def sensitivities(problem: PortfolioProblem, result: Result, engine: Engine | None) -> Html:
     """The Greeks in a desk's units, from few paths, since they must not hold up the run."""
     quick = copy.copy(problem)
     quick.pricing = "auto"
@@ -160,7 +160,10 @@ def _terms(book: Portfolio, index: int) -> str:
             value = book.asof + datetime.timedelta(round(days))
         if isinstance(value, float | tuple):
             digits = 8 if name in ("strike", "barrier", "initial") else 4
-            value = "|".join(f"{part:.{digits}g}" if isinstance(part, float) else str(part) for part in (value if isinstance(value, tuple) else [value]))
+            value = "|".join(
+                f"{part:.{digits}g}" if isinstance(part, float) else str(part)
+                for part in (value if isinstance(value, tuple) else [value])
+            )
         words.append(f"{name} {value}")
     return ", ".join([*words, *[f"multiplier {position.multiplier:g}"] * (position.multiplier != 1)])
 

@@ -10,7 +10,7 @@ from torchrisk.estimators.result import SAMPLING, Result
 from torchrisk.reports import book_sections, plots
 from torchrisk.reports.figures import amount, rounded
 from torchrisk.reports.markup import Html, folded, join, note, page, picture, table, tag
-from torchrisk.simulation import LocalEngine, PortfolioProblem, Problem
+from torchrisk.simulation import Engine, PortfolioProblem, Problem
 from torchrisk.simulation.stresses import StressLoss
 from torchrisk.times import TRADING_DAYS
 
@@ -22,7 +22,7 @@ def html_report(
     stresses: Sequence[StressLoss] = (),
     settings: Mapping[str, Any] | None = None,
     loss_png: bytes | None = None,
-    engine: LocalEngine | None = None,
+    engine: Engine | None = None,
 ) -> str:
     """The page for `result`. If its `problem` is a book's, the page has that book's Greeks and inputs too.
 

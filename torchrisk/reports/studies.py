@@ -21,7 +21,7 @@ from torchrisk.measures import Measure
 from torchrisk.noise import Stream
 from torchrisk.reports.summaries import BUDGET_COLUMNS, Summary, summarise
 from torchrisk.reports.trial_log import Trial, TrialLog, csv_bytes
-from torchrisk.simulation import LocalEngine, Problem, Progress
+from torchrisk.simulation import Engine, LocalEngine, Problem, Progress
 from torchrisk.simulation.black_box import BlackBox
 from torchrisk.simulation.sampler import root_stream
 
@@ -60,7 +60,7 @@ def study(
     out: str | os.PathLike[str] | None = None,
     seed: int = 0,
     confidence: float = 0.95,
-    engine: LocalEngine | None = None,
+    engine: Engine | None = None,
     progress: Progress | None = None,
 ) -> Study:
     """Run each estimator `trials` times at each budget, and compare it with the `reference` result.
@@ -98,23 +98,18 @@ def study(
     # Trial by trial, so that a study that is stopped early has about as many of each.
     runs = [(label, size, trial, width) for trial in range(trials) for label, size, width in cells]
     notes = list(getattr(problem, "warnings", ()))
-    for done, key in enumerate(runs, start=1):
-        if key not in log.runs:
-            own_seed = Stream(seed, key[:3] if key[3] is None else (*key[:3], repr(key[3]))).noise().seed()
-            estimator, size = labelled[key[0]], key[1]
-            log.add(
-                key,
-                estimate(
-                    problem,
-                    wanted,
-                    estimator=estimator,
-                    budget=size,
-                    tolerance=key[3],
-                    seed=own_seed,
-                    confidence=confidence,
-                    engine=engine,
-                ),
-            )
+
+    def trial(key: tuple[str, int, int, float | None], own: Engine) -> Result:
+        own_seed = Stream(seed, key[:3] if key[3] is None else (*key[:3], repr(key[3]))).noise().seed()
+        settings: dict[str, Any] = {"budget": key[1], "tolerance": key[3], "seed": own_seed, "confidence": confidence}
+        return estimate(problem, wanted, estimator=labelled[key[0]], engine=own, **settings)
+
+    missing = [key for key in runs if key not in log.runs]
+    results = zip(missing, engine.runs(trial, missing, root_stream(problem, 0).device), strict=True)
+    for done, (key, result) in enumerate(results, start=len(runs) - len(missing) + 1):
+        if result.interrupted:
+            raise KeyboardInterrupt
+        log.add(key, result)
         if progress is not None:
             progress("Trials", done / len(runs))
 

@@ -7,6 +7,7 @@ gamma, vega and every jump of a payoff.
 import functools
 import itertools
 from collections.abc import Collection, Hashable, Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -51,7 +52,7 @@ class BumpedGreeks:
         self._book = Portfolio(Position(position.instrument) for position in layout.portfolio)
         self._groups = group_positions(layout.model, self._book, batch.members, "by_underlying")
         self._time = min(_TIME, *((item.dates()[batch.past_dates] - layout.time) / 10 for item in batch.instruments))
-        self._pricer = functools.cache(self._build)
+        self._pricers: dict[Hashable, PathPricer] = {}
         self.dimensions = self._pricer().dimensions
         self.width = max(self._pricer().width, self.dimensions // 16)
 
@@ -96,6 +97,11 @@ class BumpedGreeks:
             ),
         }
         return {name: greeks[name]() for name in names}  # type: ignore[operator]
+
+    def _pricer(self, **bumps: Any) -> PathPricer:
+        if (key := tuple(bumps.items())) not in self._pricers:
+            self._pricers[key] = self._build(**bumps)
+        return self._pricers[key]
 
     def _build(self, vols: Sequence[int] = (), vol: float = 0.0, rate: float = 0.0, elapsed: float = 0.0) -> PathPricer:
         layout, shifts = self._layout, torch.zeros_like(self._layout.model.vol)

@@ -1,11 +1,12 @@
-"""Runs blocks of work on this machine's threads."""
+"""What runs blocks of work, and the engine that does so on this machine's threads."""
 
 import functools
 import os
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Protocol, TypeVar
 
 import torch
@@ -19,11 +20,26 @@ Output = TypeVar("Output")
 
 class Workers(Protocol):
     def map(self, function: Callable[[Item], Output], items: Iterable[Item]) -> Iterator[Output]:
-        """`function(item)` for each item, in order, with only a few results held at a time."""
+        """`function(item)` for each item, in order, with only a few results held at a time.
+
+        `function` may run in another process, and more than once, so it must change nothing.
+        """
         ...
 
 
-class LocalEngine:
+class Engine(ABC):
+    @abstractmethod
+    def start(self, device: torch.device) -> AbstractContextManager[Workers]:
+        """Workers for the blocks of one run."""
+
+    def runs(
+        self, run: Callable[[Item, "Engine"], Output], items: Iterable[Item], device: torch.device
+    ) -> Iterator[Output]:
+        """`run(item, engine)` for each item, in order: whole runs, such as a study's trials."""
+        return (run(item, self) for item in items)
+
+
+class LocalEngine(Engine):
     """One block a thread on a CPU, by default on every core. On a GPU, one block after another.
 
     While it runs, torch's and NumPy's own threads are set to one for the whole process. That is faster on blocks that
@@ -44,20 +60,20 @@ class LocalEngine:
         pool = ThreadPoolExecutor(threads, "torchrisk", _prepare_thread)
         try:
             with _native_pools().limit(limits=1, user_api="blas"):
-                yield _Threads(pool, threads)
+                yield Threads(pool if threads > 1 else None, threads)
         finally:
             pool.shutdown(cancel_futures=True)
             torch.set_num_threads(before)
 
 
-class _Threads:
-    def __init__(self, pool: ThreadPoolExecutor, threads: int) -> None:
+class Threads:
+    def __init__(self, pool: ThreadPoolExecutor | None, threads: int) -> None:
         self._pool = pool
         self._threads = threads
 
     def map(self, function: Callable[[Item], Output], items: Iterable[Item]) -> Iterator[Output]:
         function = torch.no_grad()(function)
-        if self._threads == 1:
+        if self._pool is None:
             yield from map(function, items)
             return
         running: deque[Future[Output]] = deque()

@@ -15,7 +15,7 @@ from torchrisk.noise.streams import CPU
 from torchrisk.simulation.allocation import GroupSampler
 from torchrisk.simulation.batches import check_dates
 from torchrisk.simulation.devices import resolve_device, resolve_dtype
-from torchrisk.simulation.engine import LocalEngine
+from torchrisk.simulation.engine import Engine, LocalEngine
 from torchrisk.simulation.formula_pricer import FormulaPricer
 from torchrisk.simulation.layout import BookLayout
 from torchrisk.simulation.preparation import prepared
@@ -63,7 +63,7 @@ class PortfolioProblem:
         device: str | torch.device = "auto",
         dtype: str | torch.dtype = "float32",
         valuation_samples: float = 2**19,
-        engine: LocalEngine | None = None,
+        engine: Engine | None = None,
     ) -> None:
         self.horizon = years("horizon", horizon)
         if self.horizon <= INSTANT:

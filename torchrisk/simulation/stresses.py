@@ -13,7 +13,7 @@ from torch import Tensor
 from torchrisk.errors import InputError, number, probability, whole_number
 from torchrisk.models import Model
 from torchrisk.names import Names
-from torchrisk.simulation.engine import LocalEngine
+from torchrisk.simulation.engine import Engine, LocalEngine
 from torchrisk.simulation.portfolio_problem import PortfolioProblem
 from torchrisk.simulation.preparation import prepared
 from torchrisk.simulation.valuation import SCRAMBLES, Valuation, value_today
@@ -68,7 +68,7 @@ def stress(
     *,
     samples: float = 2**15,
     confidence: float = 0.95,
-    engine: LocalEngine | None = None,
+    engine: Engine | None = None,
 ) -> list[StressLoss]:
     """The book's loss under each stress, by closed forms and otherwise by `samples` paths, the same for all."""
     if not isinstance(problem, PortfolioProblem):

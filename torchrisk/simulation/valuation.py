@@ -11,7 +11,7 @@ from torchrisk.instruments import Portfolio
 from torchrisk.models import Model
 from torchrisk.noise import Sobol, Stream
 from torchrisk.noise.streams import CPU
-from torchrisk.simulation.engine import LocalEngine
+from torchrisk.simulation.engine import Engine
 from torchrisk.simulation.formula_pricer import FormulaPricer
 from torchrisk.simulation.path_pricer import PathPricer
 from torchrisk.simulation.repricing import group_positions
@@ -32,7 +32,7 @@ class Valuation(NamedTuple):
 
 
 def value_today(
-    model: Model, portfolio: Portfolio, samples: int, engine: LocalEngine, factors: Tensor | None = None
+    model: Model, portfolio: Portfolio, samples: int, engine: Engine, factors: Tensor | None = None
 ) -> Valuation:
     """Closed forms where they exist, and about `samples` scrambled Sobol paths for the rest, in float64.
 

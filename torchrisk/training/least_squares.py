@@ -1,9 +1,11 @@
 """The LightningModule that fits a linear proxy."""
 
+import functools
+
 import torch
 
 from torchrisk.proxies.linear import FOLDS, LinearProxy
-from torchrisk.training.normal_equations import Statistics, accumulate, solve
+from torchrisk.training.normal_equations import Statistics, block_statistics, solve
 from torchrisk.training.sources import Source
 from torchrisk.training.trainer import Fit
 
@@ -34,14 +36,12 @@ class LeastSquares(Fit):
             self._statistics.append(Statistics(zeros(*shape, shape[-1]), zeros(*shape, 1)))
 
     def training_step(self, batch: int, batch_index: int) -> None:
-        # Each fold has its own sums, so the threads share nothing and the order of additions is fixed.
-        @torch.no_grad()
-        def gather(fold: int) -> None:
-            block = self.transfer_batch_to_device(self._source.block(batch * FOLDS + fold), self.device, 0)
-            for term, (gram, moment) in zip(self.proxy.terms, self._statistics, strict=True):
-                accumulate(term, block, Statistics(gram[fold], moment[fold]))
-
-        list(self.map(gather, range(self.global_rank, FOLDS, self.trainer.world_size)))
+        folds = range(self.global_rank, FOLDS, self.trainer.world_size)
+        gather = functools.partial(block_statistics, self.proxy, self._source)
+        for fold, found in zip(folds, self.map(gather, [batch * FOLDS + fold for fold in folds]), strict=True):
+            for totals, own in zip(self._statistics, found, strict=True):
+                totals.gram[fold] += own.gram
+                totals.moment[fold] += own.moment
         done = (batch + 1) * FOLDS / self._source.blocks
         self.record({"samples": done * self._source.count}, batch)
         self.report(done)

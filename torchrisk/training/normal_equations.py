@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchrisk.errors import SimulationError
-from torchrisk.proxies.linear import Term
+from torchrisk.proxies.linear import LinearProxy, Term
 from torchrisk.tensors import spans
-from torchrisk.training.sources import Block
+from torchrisk.training.sources import Block, Source
 
 # Directions in which the scaled Gram matrix is this small, against its largest, are rounding.
 _RANK_TOLERANCE = 1e-14
@@ -32,6 +32,18 @@ def accumulate(term: Term, block: Block, into: Statistics) -> None:
             design, losses = design * roots[rows], losses * roots[rows]
         into.gram.add_(_gram(design))
         into.moment.mT.baddbmm_(losses.unsqueeze(1), design.mT)
+
+
+@torch.no_grad()
+def block_statistics(proxy: LinearProxy, source: Source, number: int) -> list[Statistics]:
+    """Each term's statistics for one block of the source."""
+    device, found = proxy.terms[0].errors.device, []
+    block = Block._make(item if item is None else item.to(device) for item in source.block(number))
+    for term in proxy.terms:
+        shape, zeros = term.coefficients.shape, term.errors.new_zeros
+        found.append(Statistics(zeros(*shape, shape[-1]), zeros(*shape, 1)))
+        accumulate(term, block, found[-1])
+    return found
 
 
 def require_finite(*tensors: Tensor) -> None:

@@ -13,7 +13,7 @@ from torchrisk.instruments.base import stated_terms
 from torchrisk.noise import Stream
 from torchrisk.proxies import Basis, Network, Part, ValueProxy
 from torchrisk.proxies.basis import PartPrices
-from torchrisk.simulation import LocalEngine, PortfolioProblem, Problem, Progress, Sampler
+from torchrisk.simulation import Engine, LocalEngine, PortfolioProblem, Problem, Progress, Sampler
 from torchrisk.simulation.learning import lesson
 from torchrisk.simulation.sampler import root_stream
 from torchrisk.training.fitting import Fitter, Workshop, pilot_scenarios, sample_source, workshop
@@ -34,7 +34,7 @@ def train(
     by_part: bool = True,
     seed: int = 0,
     trainer: Mapping[str, Any] | None = None,
-    engine: LocalEngine | None = None,
+    engine: Engine | None = None,
     progress: Progress | None = None,
 ) -> tuple[ValueProxy, Validation]:
     """A proxy of the whole book's value at the horizon, and how it fared on samples that it had not seen.
@@ -63,7 +63,7 @@ def train(
 
 
 def validate(
-    proxy: ValueProxy, problem: Problem, *, budget: float = 1e6, seed: int = 0, engine: LocalEngine | None = None
+    proxy: ValueProxy, problem: Problem, *, budget: float = 1e6, seed: int = 0, engine: Engine | None = None
 ) -> Validation:
     """The proxy's error on `problem`, from `budget` fresh inner samples."""
     stream = root_stream(problem, whole_number("seed", seed, least=0)).child("again")
