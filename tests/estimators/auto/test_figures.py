@@ -117,6 +117,28 @@ def test_a_far_tail_is_reached_by_importance_sampling():
     assert item.high < 1.1 * item.low
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_loss_of_ten_values_is_covered_near_the_edge_of_an_atom(seed):
+    class Digit(Shuffled):
+        def scenarios(self, count, noise):
+            return (10 * torch.special.ndtr(noise.normals(1, count).T)).floor()
+
+    assert_covers(tr.estimate(Digit(), tr.ValueAtRisk(0.81), budget=2e4, seed=seed)["var"], 8, widths=1)
+
+
+def test_more_factors_than_the_budget_can_fit_need_no_basis_from_the_user():
+    class Wide(Shuffled):
+        def scenarios(self, count, noise):
+            return noise.normals(200, count).T
+
+        def inner_losses(self, scenarios, samples, noise):
+            return super().inner_losses(scenarios.sum(dim=1, keepdim=True) / 200**0.5, samples, noise)
+
+    assert_covers(tr.estimate(Wide(), FOUR[1], budget=5000)["es"], NORMAL[1])
+    with pytest.raises(tr.InputError, match="Raise the budget 4 times"):
+        tr.estimate(Wide(), estimator=tr.Auto(proxy=tr.Polynomials(2)), budget=5000)
+
+
 def test_too_much_noise_for_the_budget_is_said():
     result = tr.estimate(tr.GaussianProblem(noise_std=200), budget=2000)
     assert "too noisy" in result.warnings[0]

@@ -43,21 +43,19 @@ class Corrected:
         return fine, coarse
 
     def quantile(self, level: float, noise: int = 0) -> float:
-        """Midway between the first and last loss at which the tail crosses `level`, for it need not fall steadily.
+        """Where the tail crosses `level`. It need not fall steadily, so of several crossings, that of the least ES.
 
         `noise` is 1 or 2 for the two versions, and 0 for the line through them, taken to no noise.
         """
-        return (self._crossing(level, noise, last=False) + self._crossing(level, noise, last=True)) / 2
-
-    def _crossing(self, level: float, noise: int, *, last: bool) -> float:
         low, high = self._range
         for _ in range(_ZOOMS):
             grid = torch.linspace(low, high, _GRID, dtype=torch.float64, device=self._pool.losses.device)
             fine, coarse = (beyond[torch.searchsorted(losses, grid, right=True)] for losses, beyond in self._tails)
             tail = self._pool.distribution.exceedance(grid) + fine + (noise - 1) * (coarse - fine)
-            is_short = (tail > 1 - level + 1e-12).tolist()
-            after = _GRID - [*is_short[::-1], True].index(True) if last else [*is_short, False].index(False)
-            low, high = float(grid[max(after - 1, 0)]), float(grid[min(after, _GRID - 1)])
+            # These are the slopes of c + E(loss - c)+ / (1 - level), times 1 - level.
+            slopes = 1 - level + 1e-12 - tail
+            best = int((slopes.cumsum(0) - slopes).argmin())
+            low, high = float(grid[max(best - 1, 0)]), float(grid[best])
         return high
 
     @cached_property

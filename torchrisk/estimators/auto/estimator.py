@@ -6,7 +6,7 @@ from typing import Any
 
 from torchrisk.errors import InputError, whole_number
 from torchrisk.estimators.auto import schedule
-from torchrisk.estimators.auto.fitting import DenseSplines, unfitted
+from torchrisk.estimators.auto.fitting import DenseSplines, design
 from torchrisk.estimators.auto.intervals import Figure, figure
 from torchrisk.estimators.auto.outcome import loss_distribution, outcome_of
 from torchrisk.estimators.auto.rounds import Reached, Rounds, fit_budget
@@ -58,7 +58,7 @@ class Auto(Estimator):
 
     def check_problem(self, sampler: Sampler, request: Request) -> None:
         if sampler.problem.parts and isinstance(self.fitter.recipe, Basis):
-            unfitted(sampler, self.fitter, None, fit_budget(request.budget))
+            design(sampler, self.fitter.recipe, None, fit_budget(request.budget))
 
     def prepare(self) -> None:
         if isinstance(self.fitter.recipe, Network):

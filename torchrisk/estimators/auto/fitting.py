@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
+from torchrisk.errors import InputError
 from torchrisk.noise import Sobol, Stream
 from torchrisk.noise.tilted import GivenNormals
-from torchrisk.proxies import LinearProxy, Network, NeuralProxy, Part, Splines
+from torchrisk.proxies import Basis, LinearProxy, Network, NeuralProxy, Part, Polynomials, Splines, blocks
+from torchrisk.proxies.basis import MOST_FUNCTIONS, Setting
 from torchrisk.proxies.tabulated import Tabulated
 from torchrisk.simulation import Sampler
 from torchrisk.simulation.learning import lesson
@@ -22,11 +23,20 @@ from torchrisk.training.sources import Block
 
 _PILOT = 2**12
 _FEWEST_SCENARIOS = 1500
+_SCENARIOS_A_FUNCTION = 10
 _MOST_NETWORK_SAMPLES = 2**21
 
 
 class DenseSplines(Splines):
     """Splines with knots to spare in a lone factor, for a fit that smooths by itself."""
+
+    def block(self, setting: Setting) -> blocks.Block:
+        """Where they are too many to fit, a linear function of as many factors as can be."""
+        splines, most = super().block(setting), min(setting.samples // _SCENARIOS_A_FUNCTION, MOST_FUNCTIONS)
+        if splines.size <= most:
+            return splines
+        parts = [Part(part.factors[: most - 1]) for part in setting.parts]
+        return Polynomials(1).block(replace(setting, parts=parts))
 
     def knot_count(self, samples: int, features: int) -> int:
         if features > 1:
@@ -47,13 +57,6 @@ class Fit:
     warnings: Sequence[str] = ()
 
 
-def design_size(sampler: Sampler, budget: int) -> tuple[int, int]:
-    """Scenarios, and the samples in each. Larger nets are less noisy, but many factors need many scenarios."""
-    wanted = max(min(8 + 4 * _most_factors(sampler), 40) * math.sqrt(budget), _FEWEST_SCENARIOS)
-    samples = 1 << max(round(math.log2(budget / wanted)), 0)
-    return budget // samples, samples
-
-
 def _most_factors(sampler: Sampler) -> int:
     return max((len(part.factors) for part in sampler.problem.parts), default=1)
 
@@ -65,9 +68,8 @@ def fit_proxy(sampler: Sampler, fitter: Fitter, draw: Draw, dimensions: int | No
         source = sample_source(sampler, parts, min(budget, _MOST_NETWORK_SAMPLES))
         network, warnings = fitter.fit_network(parts.parts, pilot_scenarios(sampler), source, workshop(sampler))
         return Fit(network, network, source.count, source.count, None, warnings)
-    count, samples = design_size(sampler, budget)
-    proxy, pilot = unfitted(sampler, fitter, dimensions, budget)
-    stream = sampler.stream.child("fit")
+    proxy, pilot, samples = design(sampler, fitter.recipe, dimensions, budget)
+    count, stream = budget // samples, sampler.stream.child("fit")
 
     def block(points: range) -> Block:
         scenarios = wide_scenarios(sampler, dimensions, stream, points)
@@ -79,12 +81,25 @@ def fit_proxy(sampler: Sampler, fitter: Fitter, draw: Draw, dimensions: int | No
     return Fit(proxy, Tabulated(proxy, sampler.problem.parts, pilot), count, count * samples, dimensions)
 
 
-def unfitted(sampler: Sampler, fitter: Fitter, dimensions: int | None, budget: int) -> tuple[LinearProxy, Tensor]:
-    """The basis's proxy, if the budget can fit it, and the scenarios that it is scaled to."""
+def design(sampler: Sampler, basis: Basis, dimensions: int | None, budget: int) -> tuple[LinearProxy, Tensor, int]:
+    """The unfitted proxy, the scenarios that it is scaled to, and the samples to take in each scenario.
+
+    Larger nets are less noisy, but many factors or functions need many scenarios.
+    """
     pilot = wide_scenarios(sampler, dimensions, sampler.stream.child("fit"), range(_PILOT))
     # Only a basis from outside can want closed-form prices, which take time to set up.
-    prices = None if isinstance(fitter.recipe, Splines) else lesson(sampler.original, sampler.stream).prices
-    return fitter.unfitted(sampler.problem.parts, pilot, design_size(sampler, budget)[0], prices), pilot
+    prices = None if isinstance(basis, Splines) else lesson(sampler.original, sampler.stream).prices
+    factors = _most_factors(sampler)
+    wanted = max(min(8 + 4 * factors, 40) * math.sqrt(budget), _FEWEST_SCENARIOS, 4 * _SCENARIOS_A_FUNCTION * factors)
+    samples = 1 << max(round(math.log2(budget / wanted)), 0)
+    proxy = basis.build(sampler.problem.parts, pilot, budget // samples, prices=prices).requires_grad_(False)
+    functions = max(term.block.size for term in proxy.terms)
+    if budget < _SCENARIOS_A_FUNCTION * functions:
+        raise InputError(
+            f"the fit's share of the budget, {budget:,} samples, is too little for {functions} basis functions. "
+            f"Raise the budget {math.ceil(_SCENARIOS_A_FUNCTION * functions / budget)} times, or use a smaller basis"
+        )
+    return proxy, pilot, min(samples, 1 << (budget // (_SCENARIOS_A_FUNCTION * functions)).bit_length() >> 1)
 
 
 def wide_scenarios(sampler: Sampler, dimensions: int | None, stream: Stream, points: range) -> Tensor:
@@ -115,10 +130,10 @@ def fit_terms(
             result += [*statistics, term.targets(data.losses).square().sum(dim=1)]
         return result
 
-    blocks = sampler.run(stage, sums, spans(count, min(sampler.scenarios_in_block, sampler.samples_in_block, _PILOT)))
-    totals = next(blocks)
-    for more in blocks:
-        torch._foreach_add_(totals, more)
+    pieces = sampler.run(stage, sums, spans(count, min(sampler.scenarios_in_block, sampler.samples_in_block, _PILOT)))
+    totals = next(pieces)
+    for more in pieces:
+        totals = [total + piece for total, piece in zip(totals, more, strict=True)]
     for place, term in enumerate(proxy.terms):
         gram, moment, squares = totals[3 * place : 3 * place + 3]
         # Noise in one region would have a quiet one smoothed flat. Only many factors leave no choice.

@@ -67,7 +67,7 @@ def figure(measure: Measure, pool: Pool, correction: Correction | None, confiden
         quantile = near.quantile(measure.level)
         excess = ExcessLoss(quantile).integrand
         tail = _of_a_tail(near.mean(lambda losses: excess(losses).div_(1 - measure.level)))
-        return tail._replace(estimate=quantile + tail.estimate).figure()
+        return tail._replace(estimate=quantile + tail.estimate, unseen=near.rounding(quantile)).figure()
     if isinstance(measure, LossProbability):
         tail = _of_a_tail(near.probability(measure.threshold))
         return tail._replace(estimate=min(tail.estimate, 1), unseen=near.spike(measure.threshold).mass).figure()
@@ -132,8 +132,6 @@ class _Neighbourhood:
         tail = self.probability(estimate)
         below = max(estimate - self.quantile(level - tail.below), 0)
         above = max(self.quantile(level + tail.above) - estimate, 0)
-        # At an atom there is no other error to hide the rounding.
-        rounding = (_EXACT_ROUNDING if self._correction is None else _PATH_ROUNDING) * abs(estimate)
         return tail._replace(
             estimate=estimate,
             correction=estimate - self._pool.distribution.quantile(level),
@@ -141,8 +139,12 @@ class _Neighbourhood:
             above=above,
             gap=self.quantile(level, noise=2) - self.quantile(level, noise=1),
             gap_error=tail.gap_error * (below + above) / (tail.below + tail.above),
-            unseen=self.spike(estimate).shift + rounding,
+            unseen=self.spike(estimate).shift + self.rounding(estimate),
         )
+
+    def rounding(self, loss: float) -> float:
+        """At an atom there is no other error to hide it."""
+        return (_EXACT_ROUNDING if self._correction is None else _PATH_ROUNDING) * abs(loss)
 
     def spike(self, threshold: float) -> Spike:
         if self._correction is None or not self._reach:

@@ -1,0 +1,183 @@
+"""The accuracy, coverage and speed of `auto`: python benchmarks/auto.py accuracy|coverage|books|speed|job
+
+Every trial of the first three is kept in runs/auto-benchmark, so a run that is stopped goes on where it was.
+"""
+
+import functools
+import json
+import statistics
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from common import CASES, experiment, machine, mse, print_table
+from random_books import random_book
+
+import torchrisk as tr
+from torchrisk.reports.figures import caption, scientific
+
+FOLDER = Path("runs/auto-benchmark")
+ONE_THREAD = tr.LocalEngine(1)
+WAYS = {"splines": tr.Auto(), "quadratic": tr.Auto(proxy=tr.Polynomials(2) + tr.CrossTerms(2))}
+NAMES = "VaR 99%", "ES 97.5%", "probability", "excess loss"
+BOOKS, SEEDS = 20, 200
+
+
+def trials(name: str, problem: Callable[[], Any], measures: Sequence[Any], count: int, **settings: Any) -> np.ndarray:
+    """Estimates with their intervals [3, seeds, measures]."""
+    path = FOLDER / f"{name}.jsonl"
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    rows = [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+    problem = functools.cache(problem)
+    for seed in range(len(rows), count):
+        # Each study has seeds of its own, so that its rows are independent of the others'.
+        own = int.from_bytes(name.encode()) % 10**6 * 1000 + seed
+        result = tr.estimate(problem(), measures, seed=own, engine=ONE_THREAD, **settings)
+        rows.append([(item.estimate, item.low, item.high) for item in result.measures])
+        with path.open("a") as file:
+            file.write(json.dumps(rows[-1]) + "\n")
+    return np.array(rows[:count]).transpose(2, 0, 1)
+
+
+def four_measures(case: str) -> dict[Any, float]:
+    known, threshold = CASES[case], list(CASES[case]["prob_loss"])[-1]
+    return {
+        tr.ValueAtRisk(0.99): known["var"]["0.99"],
+        tr.ExpectedShortfall(0.975): known["es"]["0.975"],
+        tr.LossProbability(float(threshold)): known["prob_loss"][threshold],
+        tr.ExcessLoss(float(threshold)): known["excess_loss"][threshold],
+    }
+
+
+def accuracy() -> None:
+    def rows() -> Iterator[Sequence[object]]:
+        cases = [("gaussian", 2.5e-8, 20), ("put", 4.7e-8, 20), ("barrier", 7.7e-8, 20)]
+        for case, paper, count in [*cases, ("ex10", 1.7e-5, 30), ("ex10e", 8.1e-6, 15), ("ex100", 7.1e-5, 8)]:
+            is_probability = case in ("gaussian", "put")
+            measure, truth = list(four_measures(case).items())[2 if is_probability else 3]
+            budget = 4e6 if is_probability else 5e6
+            found = trials(f"mse-{case}", functools.partial(experiment, case), [measure], count, budget=budget)[0]
+            gain = paper / np.square(found - truth).mean()
+            yield case, measure.name, count, scientific(paper), mse(found[:, 0] - truth), f"{gain:,.0f}"
+
+    print_table(("case", "measure", "seeds", "paper's MSE", "`auto`", "times less"), rows())
+    # With no exact answer, longer runs stand for it. All share one value today, whose error is left out.
+    problem, measures = functools.partial(experiment, "himalayan"), [tr.ExcessLoss(0.1622)]
+    long = trials("himalayan-long", problem, measures, 3, estimator=tr.Auto(scenarios=2**20), budget=4e7)[0]
+    basis = tr.Regression(proxy=tr.Ranked(tr.Polynomials(5)))
+    print(f"\nhimalayan: {long.mean():.5g} ± {long.std(ddof=1) / np.sqrt(len(long)):.1g}")
+    for name, estimator in (("auto", tr.Auto()), ("regression", basis)):
+        found = trials(f"himalayan-{name}", problem, measures, 10, estimator=estimator, budget=5e6)[0]
+        print(f"{name}: MSE {mse(found[:, 0] - long.mean())}, mean {found.mean():.5g}")
+
+
+def judged(found: np.ndarray, truths: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+    """For each measure, the share of intervals that cover, and their mean half-width in RMSEs."""
+    estimates, lows, highs = found
+    errors = np.sqrt(np.square(estimates - truths).mean(axis=0))
+    return ((lows <= truths) & (truths <= highs)).mean(axis=0), (highs - lows).mean(axis=0) / 2 / (errors + 1e-300)
+
+
+def cells(covered: np.ndarray, widths: np.ndarray) -> list[str]:
+    return [f"{share:.1%}, {width:.1f}" for share, width in zip(covered, widths, strict=True)]
+
+
+def coverage() -> None:
+    def rows() -> Iterator[Sequence[object]]:
+        for budget in (1e5, 1e6):
+            for case in ("gaussian", "put", "barrier", "ex10", "ex10e", "ex100"):
+                known, count = four_measures(case), 60 if (case, budget) == ("ex100", 1e6) else SEEDS
+                for way, estimator in WAYS.items():
+                    name, problem = f"cover-{case}-{way}-{budget:.0f}", functools.partial(experiment, case)
+                    found = trials(name, problem, list(known), count, estimator=estimator, budget=budget)
+                    yield case, way, scientific(budget), count, *cells(*judged(found, list(known.values())))
+
+    def atoms() -> Iterator[Sequence[object]]:
+        # Where all three options are knocked out, the loss is the book's value today.
+        problem, atom = functools.partial(experiment, "barrier"), experiment("barrier").value
+        for budget in (1e5, 1e6):
+            for way, estimator in WAYS.items():
+                name = f"atom-{way}-{budget:.0f}"
+                _, lows, highs = trials(
+                    name, problem, [tr.ValueAtRisk(0.999)], SEEDS, estimator=estimator, budget=budget
+                )
+                covered = ((lows <= atom) & (atom <= highs)).mean()
+                yield way, scientific(budget), f"{covered:.1%}", scientific((highs - lows).mean() / 2)
+
+    print_table(("basis", "budget", "VaR 99.9% at the atom: covered", "mean half-width"), atoms())
+    print_table(("case", "basis", "budget", "seeds", *NAMES), rows())
+
+
+def book_truths(seed: int) -> dict[Any, float]:
+    """From the book's closed forms. The threshold is a little below the 98.5% point, which may be an atom."""
+
+    def exact() -> tr.PortfolioProblem:
+        return tr.PortfolioProblem(*random_book(seed))
+
+    point = trials(f"book{seed}-point", exact, [tr.ValueAtRisk(0.985)], 1, budget=1e5)[0].item()
+    threshold = point - abs(point) / 100
+    measures = [
+        tr.ValueAtRisk(0.99),
+        tr.ExpectedShortfall(0.975),
+        tr.LossProbability(threshold),
+        tr.ExcessLoss(threshold),
+    ]
+    return dict(zip(measures, trials(f"book{seed}-exact", exact, measures, 1, budget=2**23)[0, 0], strict=True))
+
+
+def books() -> None:
+    def rows() -> Iterator[Sequence[object]]:
+        # The first hundred books served to develop the estimators.
+        seeds = range(100, 100 + BOOKS)
+        for budget in (1e5, 1e6):
+            for way, estimator in WAYS.items():
+                each = []
+                for seed in seeds:
+                    known, name = book_truths(seed), f"book{seed}-{way}-{budget:.0f}"
+                    problem = functools.partial(tr.PortfolioProblem, *random_book(seed), pricing="simulate")
+                    found = trials(name, problem, list(known), SEEDS // BOOKS, estimator=estimator, budget=budget)
+                    each.append(judged(found, list(known.values())))
+                covered, widths = np.array(each).transpose(1, 0, 2)
+                yield way, scientific(budget), *cells(covered.mean(axis=0), np.median(widths, axis=0))
+
+    print_table(("basis", "budget", *NAMES), rows())
+
+
+def speed() -> None:
+    """Seconds to a 1% RMSE on ex10's excess loss."""
+    problem, (measure, truth) = experiment("ex10"), list(four_measures("ex10").items())[3]
+    target = (truth / 100) ** 2
+    print(machine())
+    for budget in (1e5, 2e5, 4e5, 8e5):
+        runs = [tr.estimate(problem, measure, budget=budget, seed=seed) for seed in range(60)]
+        error = np.mean([(run.measures[0].estimate - truth) ** 2 for run in runs])
+        seconds = statistics.median(run.cost.seconds for run in runs)
+        print(f"auto: budget {budget:g}, RMSE {error**0.5 / truth:.2%}, {seconds:.3f} s")
+        if error <= target:
+            break
+    # Nested's MSE is (bias / m)^2 + variance / n. Both constants are measured, and the best split follows from them.
+    squares = tr.Expectation(lambda losses: measure.integrand(losses) ** 2)
+    variance = tr.estimate(experiment("ex10", "pricing=auto"), squares).measures[0].estimate - truth**2
+    nested = tr.estimate(problem, measure, estimator=tr.Nested(inner_samples=512), budget=2**30)
+    bias, each = (nested.measures[0].estimate - truth) * 512, nested.cost.seconds / nested.cost.inner_samples
+    samples, scenarios = bias * (3 / target) ** 0.5, 1.5 * variance / target
+    print(f"nested: bias {bias:.1f} / m, variance {variance:.1f} / n, {1e9 * each:.1f} ns a sample")
+    needed = samples * scenarios * each
+    print(f"best split {scenarios:.2g} x {samples:.0f}: {needed:.0f} s, extrapolated, {needed / seconds:,.0f} times")
+
+
+def job() -> None:
+    """The main job on a file of prices, which is the next argument, against a long nested run."""
+    prices = tr.read_prices(sys.argv[2])
+    book = tr.read_positions(Path(__file__).parent.parent / "tests" / "data" / "book.csv", asof=prices.asof)
+    problem = tr.PortfolioProblem(tr.calibrate(prices, symbols=book.symbols, rate=0.04), book, horizon="10d")
+    runs = [tr.estimate(problem, tolerance=0.005, seed=seed) for seed in range(5)]
+    runs.append(tr.estimate(problem, estimator=tr.Jackknife(inner_samples=512), budget=2**30))
+    for run in runs:
+        print(run.estimator, *map(caption, run.measures), run.cost, sep="; ")
+
+
+if __name__ == "__main__":
+    {function.__name__: function for function in (accuracy, coverage, books, speed, job)}[sys.argv[1]]()
