@@ -83,4 +83,6 @@ class DeltaGamma(ProxyEstimator):
         outcome = risk_of(
             sampler, lambda scenarios: loss(scenarios, mean), neighbours, self.exact_scenarios(request), request
         )
-        return replace(outcome, inner_samples=samples, warnings=pricer.warnings)
+        still = ["delta_gamma moves only the prices, so it leaves out the risk of the model's vols."]
+        warnings = pricer.warnings + still * (len(layout.model.factors) > assets)
+        return replace(outcome, inner_samples=samples, warnings=warnings)
