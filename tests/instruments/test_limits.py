@@ -91,6 +91,7 @@ def test_a_knock_out_is_worth_more_the_less_it_is_watched(name, strike, barrier,
     [
         (lambda: sample_contract("call", strike=-1), "strike must be above zero"),
         (lambda: sample_contract("call", expiry=-0.1), "in the past"),
+        (lambda: sample_contract("call", implied_vol=25), "Write 25% as 0.25"),
         (lambda: sample_contract("asian_call", fixings=2.5), "whole number"),
         (lambda: sample_contract("down_out_put", watch_from=0.4, watch_until=0.2), "window"),
         (lambda: sample_contract("down_out_put", watch_until=0.6), "window"),

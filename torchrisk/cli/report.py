@@ -8,7 +8,7 @@ from torchrisk.estimators import Result
 from torchrisk.market.stress_table import read_stresses
 from torchrisk.names import Names
 from torchrisk.reports import book_tables, terminal
-from torchrisk.reports.figures import rounded
+from torchrisk.reports.figures import amount, rounded
 from torchrisk.reports.report import html_report
 from torchrisk.simulation import Engine, PortfolioProblem, Problem
 from torchrisk.simulation.stresses import StressLoss, stress
@@ -36,8 +36,11 @@ class Report:
     def print_stresses(self) -> None:
         if self._losses:
             table = terminal.plain_table("Stress", "Loss", "Low", "High")
+            scale = max(abs(item.estimate) for item in self._losses)
             for item in self._losses:
-                table.add_row(printable(item.stress.name), *rounded(item.estimate, item.low, item.high))
+                is_exact = item.high - item.low <= 1e-9 * scale
+                figures = [amount(item.estimate, scale)] if is_exact else rounded(item.estimate, item.low, item.high)
+                table.add_row(printable(item.stress.name), *figures)
             terminal.console().print("", table, soft_wrap=False)
 
     def files(self, result: Result, loss_png: bytes) -> dict[str, bytes]:

@@ -6,12 +6,14 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchrisk.errors import number
+from torchrisk.errors import InputError, number
 from torchrisk.instruments.base import Instrument, Profile
 from torchrisk.instruments.formulas import black
 from torchrisk.instruments.smiles import expected_payoff, has_formula
 from torchrisk.instruments.views import Market, Path
 from torchrisk.models import Model
+
+MOST_VOL = 10.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +29,10 @@ class Option(Instrument):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._require_positive("strike", *["implied_vol"] * (self.implied_vol is not None))
+        if (self.implied_vol or 0) > MOST_VOL:
+            raise InputError(
+                f"an implied_vol of {self.implied_vol:g} would be {self.implied_vol:.0%}. Write 25% as 0.25"
+            )
 
     def profile(self, time: float) -> Profile:
         return Profile(levels=(self.strike,))

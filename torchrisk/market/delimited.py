@@ -25,6 +25,7 @@ _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 def text_grids(source: str, data: bytes, encoding: str | None) -> tuple[list[Grid], list[str]]:
     """The text cut at each separator, and warnings."""
     require_within(source, rows=max(data.count(b"\n"), data.count(b"\r")) - 1)
+    require_within(source, cells=max(map(data.count, SEPARATORS.encode())))
     text, warnings = _decode(source, data, encoding)
     return [Grid(source, mark, functools.partial(_rows, source, text, mark)) for mark in SEPARATORS], warnings
 

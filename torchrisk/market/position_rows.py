@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, get_args
 
-from torchrisk.errors import InputError, one_of
+from torchrisk.errors import InputError, listing, suggest
 from torchrisk.instruments import Position
 from torchrisk.market.dates import Dates, looks_like_date
 from torchrisk.market.numbers import MISSING, Numbers
@@ -79,12 +79,12 @@ class RowReader:
                 if self.cell(row, name) or (row.cells[column].lower() == "nan" and name in own):
                     terms[name] = self._term(name, own.get(name), row, column)
             elif name not in EXTRAS and self.cell(row, name).strip("0.,"):
-                self._note(f"{name} does not apply to the type in row {{}}, and was not used", row)
+                self._note(f"{name} does not apply to the type in {{}}, and was not used", row)
         terms["type"] = kind
         if option is not None:
             self._add_listed(row, option, terms)
         elif "strike" in own and "multiplier" not in terms and (self._counts_contracts or self.cell(row, "right")):
-            self._note("the options in row {} are on one share each. If they are contracts, add a multiplier", row)
+            self._note("the options in {} are on one share each. If they are contracts, add a multiplier", row)
         if own and self.cell(row, "underlying"):
             terms["symbol"] = self.cell(row, "underlying")
         if kind == "cash":
@@ -112,16 +112,17 @@ class RowReader:
             raise InputError(f"{self._where(row, 'type')}: nothing says whether this is a call or a put. Give its type")
         elif not name and "type" not in self._columns:
             name = "cash" if _CASH.fullmatch(self.cell(row, "symbol")) else "share"
-            self._note(f"with no column of types, row {{}} was taken for {'cash' if name == 'cash' else 'shares'}", row)
+            self._note(f"with no column of types, {'cash is' if name == 'cash' else 'shares are'} assumed in {{}}", row)
         elif not name:
             raise InputError(f"{self._where(row, 'type')}: the cell is empty. Give a type, such as share or call")
         if "strike" in (own := self._terms.get(name, ())) and "style" not in own:
             style = self._word(row, "style", STYLES) or (self._listed_style if option and name == right else "european")
             name = name if style == "european" or name.startswith(style) else f"{style}_{name}"
-        try:
-            return one_of("type", name if name in self._types or name != given else self.cell(row, "type"), self._types)
-        except InputError as error:
-            raise InputError(f"{self._where(row, 'type')}: {error}") from None
+        if name not in self._types:
+            shown, hint = self.cell(row, "type") if name == given else name, suggest(name, self._types)
+            hint = hint if hint.startswith("Did") else f"The types are {listing(self._types, 4)}."
+            raise InputError(f"{self._where(row, 'type')}: unknown type {shown!r}. {hint}")
+        return name
 
     def _add_listed(self, row: Row, option: ListedOption, terms: dict[str, Any]) -> None:
         own = {"strike": option.strike, "expiry": self._until(option.expiry, self._where(row, "symbol"))}
@@ -132,7 +133,7 @@ class RowReader:
         terms.setdefault("multiplier", MULTIPLIER)
         terms["symbol"] = option.symbol
         if terms["type"] == option.type and not self.cell(row, "style"):
-            self._note("the listed options in row {} are priced as European, unless you set listed_style=american", row)
+            self._note("the listed options in {} are priced as European, unless you set listed_style=american", row)
 
     def _add_cash(self, row: Row, terms: dict[str, Any]) -> None:
         terms.setdefault("symbol", "cash")

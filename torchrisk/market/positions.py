@@ -56,7 +56,10 @@ def read_positions(
         heading = [f"{len(faults)} rows cannot be priced:"] * (len(faults) > 1)
         remedy = ["(skip_unpriced=true goes on without such rows.)"] * bool(positions)
         raise InputError(("\n  " if heading else " ").join([*heading, *_explained(faults), *remedy]))
-    notes = [f"{table.source}: {text.format(listing(rows))}." for text, rows in reader.notes.items()]
+    notes = [
+        f"{table.source}: {text.format(('rows ' if rows[1:] else 'row ') + listing(rows))}."
+        for text, rows in reader.notes.items()
+    ]
     if len(currencies := {reader.cell(row, "currency").upper() for row in table.rows} - {""}) > 1:
         notes.append(f"{table.source} is in {listing(sorted(currencies))}. Amounts are added up with no conversion.")
     skipped = [f"Skipped, and so in no figure: {fault}" for fault in _explained(faults)]

@@ -11,14 +11,14 @@ from scipy import optimize
 from torchrisk.errors import InputError, listing
 from torchrisk.instruments import Call, Instrument, Portfolio, Position, Put
 from torchrisk.instruments.american import EarlyExercise
-from torchrisk.instruments.european import Option
+from torchrisk.instruments.european import MOST_VOL, Option
 from torchrisk.instruments.formulas import black
 from torchrisk.models import Model
 from torchrisk.noise import Sobol, Stream
 from torchrisk.noise.streams import CPU
 from torchrisk.simulation.path_pricer import PathPricer
 
-_LEAST_VOL, _MOST_VOL, _HIGH_VOL = 0.005, 10.0, 3.0
+_LEAST_VOL, _HIGH_VOL = 0.005, 3.0
 _PATHS = 2**12
 
 
@@ -88,12 +88,12 @@ def _european_vols(model: Model, options: Sequence[Option], prices: Sequence[flo
     forward = model.spot[assets] * growth * torch.exp(-model.dividend[assets] * expiry)
     # A put is a call with the forward and the strike swapped.
     receive, pay = torch.where(sign > 0, forward, strike), torch.where(sign > 0, strike, forward)
-    low, high = torch.full_like(price, _LEAST_VOL), torch.full_like(price, _MOST_VOL)
+    low, high = torch.full_like(price, _LEAST_VOL), torch.full_like(price, MOST_VOL)
     for _ in range(55):
         middle = (low + high) / 2
         is_above = black(receive, pay, middle**2 * expiry, 1) >= price * growth
         low, high = torch.where(is_above, low, middle), torch.where(is_above, middle, high)
-    return [vol if 1.001 * _LEAST_VOL < vol < 0.999 * _MOST_VOL else None for vol in high.tolist()]
+    return [vol if 1.001 * _LEAST_VOL < vol < 0.999 * MOST_VOL else None for vol in high.tolist()]
 
 
 def _early_vol(model: Model, option: EarlyExercise, price: float, european: float | None) -> float | None:
@@ -110,7 +110,7 @@ def _early_vol(model: Model, option: EarlyExercise, price: float, european: floa
         ready = replace(option, implied_vol=vol).prepared(model, {})
         if ready.has_closed_form(model, 0.0):
             return european
-        low, high = max(vol / 1.5, _LEAST_VOL), min(vol * 1.5, _MOST_VOL)
+        low, high = max(vol / 1.5, _LEAST_VOL), min(vol * 1.5, MOST_VOL)
         if excess(low, ready) >= -1e-9 * price:
             vol = low
         elif excess(high, ready) < 0:
