@@ -169,17 +169,20 @@ def _unmet(request: Request, estimates: list[Estimate], outcome: Outcome) -> lis
         return ["The run was interrupted. These are the figures that it had reached."]
     return [
         f"The tolerance of {100 * request.tolerance:g}% was not met: {item.label} is {item.estimate:.4g} "
-        f"with a half-width of {(item.high - item.low) / 2:.2g}. {_remedy(item, outcome)}"
+        f"with a half-width of {(item.high - item.low) / 2:.2g}. {_remedy(item, outcome, request)}"
         for item in estimates
         if request.tolerance is not None and not request.is_met(Interval(item.estimate, item.low, item.high))
     ]
 
 
-def _remedy(item: Estimate, outcome: Outcome) -> str:
+def _remedy(item: Estimate, outcome: Outcome, request: Request) -> str:
     if item.errors is not None and item.errors.value > (item.high - item.low) / 3:
         return "Most of that is the error of today's value: raise valuation_samples."
     if item.low <= 0 <= item.high:
         return "A figure that may be zero cannot meet a relative tolerance."
+    has_room = outcome.inner_samples < request.budget / 2
+    if has_room and item.errors is not None and item.errors.outer > item.errors.inner + item.errors.bias:
+        return "Most of that is the error of the scenarios: raise estimator.scenarios."
     return "Raise the budget, which caps the run." if outcome.inner_samples else "No more scenarios can be held."
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchrisk.proxies.linear import LinearProxy, Term
 from torchrisk.proxies.parts import Part
+from torchrisk.tensors import sorted_rows
 
 _CELLS = 1024
 _CACHE = 2**17
@@ -21,11 +22,11 @@ class Tabulated:
     def __init__(self, proxy: LinearProxy, parts: Sequence[Part], pilot: Tensor) -> None:
         is_flag = ((pilot == 0) | (pilot == 1)).all(dim=0).tolist()
         self._pieces: list[Callable[[Tensor], Tensor]] = []
-        others = []
+        (low, high), others = _range(pilot), []
         for term in proxy.terms:
             factors = [parts[number].factors for number in term.parts.tolist()]
             if all(len(own) == 1 or (len(own) == 2 and is_flag[own[1]] and not is_flag[own[0]]) for own in factors):
-                self._pieces.append(_Table(term, factors, pilot))
+                self._pieces.append(_Table(term, factors, low, high))
             else:
                 others.append(term)
         self._pieces += [LinearProxy(others)] if others else []
@@ -36,11 +37,18 @@ class Tabulated:
         return sum(rest, first)
 
 
+def _range(pilot: Tensor) -> tuple[Tensor, Tensor]:
+    """That of each factor, without outliers so far off that they would take most of the cells."""
+    ranked = sorted_rows(pilot.double().T.contiguous())
+    low, first, last, high = ranked[:, [0, len(pilot) // 20, -1 - len(pilot) // 20, -1]].T
+    reach = torch.where(last > first, 4 * (last - first), torch.inf)
+    return low.maximum(first - reach), high.minimum(last + reach)
+
+
 class _Table:
-    def __init__(self, term: Term, factors: Sequence[tuple[int, ...]], pilot: Tensor) -> None:
-        self._columns, *self._flags = torch.tensor(factors, device=pilot.device).T
-        low, high = pilot.double().aminmax(dim=0)
-        steps = torch.linspace(0, 1, _CELLS + 1, dtype=torch.float64, device=pilot.device)
+    def __init__(self, term: Term, factors: Sequence[tuple[int, ...]], low: Tensor, high: Tensor) -> None:
+        self._columns, *self._flags = torch.tensor(factors, device=low.device).T
+        steps = torch.linspace(0, 1, _CELLS + 1, dtype=torch.float64, device=low.device)
         grids = [low + steps[:, None] * (high - low)]
         for flags in self._flags:
             grids = [grids[0].index_fill(1, flags, value) for value in (0, 1)]
@@ -52,7 +60,7 @@ class _Table:
         self._slopes = values.diff(dim=2).float().flatten()
         self._low = low[self._columns, None]
         self._cells_in_unit = torch.where(high > low, _CELLS / (high - low), 0)[self._columns, None]
-        self._firsts = torch.arange(len(factors), dtype=torch.int32, device=pilot.device)[:, None] * len(grids) * _CELLS
+        self._firsts = torch.arange(len(factors), dtype=torch.int32, device=low.device)[:, None] * len(grids) * _CELLS
 
     def __call__(self, scenarios: Tensor) -> Tensor:
         length = max(_CACHE // len(self._columns), 512) if scenarios.is_cpu else len(scenarios)

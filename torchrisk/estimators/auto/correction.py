@@ -68,6 +68,13 @@ class Correction:
     def misfit(self) -> float:
         return _accuracy(self.halves - self.proxies).misfit
 
+    @cached_property
+    def usual(self) -> Accuracy:
+        """That of all but the worst hundredth, which under a fat-tailed law would say nothing of the rest."""
+        residuals = self.halves - self.proxies
+        count = len(self.proxies) - len(self.proxies) // 100
+        return _accuracy(residuals[:, residuals.abs().sum(dim=0).topk(count, largest=False).indices])
+
     def near(self, threshold: float, count: int) -> Accuracy:
         """That of the `count` scenarios whose proxies are nearest the threshold."""
         rows = (self.proxies - threshold).abs().topk(min(count, len(self.proxies)), largest=False).indices

@@ -7,7 +7,7 @@ from typing import Any
 from torchrisk.errors import InputError, whole_number
 from torchrisk.estimators.auto import schedule
 from torchrisk.estimators.auto.fitting import DenseSplines, design
-from torchrisk.estimators.auto.intervals import Figure, figure
+from torchrisk.estimators.auto.intervals import figure
 from torchrisk.estimators.auto.outcome import loss_distribution, outcome_of
 from torchrisk.estimators.auto.rounds import Reached, Rounds, fit_budget
 from torchrisk.estimators.auto.schedule import Size
@@ -47,9 +47,8 @@ class Auto(Estimator):
         self.fitter = Fitter(DenseSplines() if is_default else proxy, True, trainer)
         self.scenarios = None
         if scenarios is not None:
-            self.scenarios = (
-                1 << (whole_number("estimator.scenarios", scenarios, least=4096, most=2**26) - 1).bit_length()
-            )
+            count = whole_number("estimator.scenarios", scenarios, least=4096, most=2**26)
+            self.scenarios = 1 << (count - 1).bit_length()
 
     def check(self, request: Request) -> None:
         require_measures(self.name, request, (ValueAtRisk, ExpectedShortfall, MeanOf), "it cannot correct it")
@@ -68,7 +67,8 @@ class Auto(Estimator):
         rounds, best, interrupted = Rounds(sampler, request, self.fitter), None, False
         try:
             for reached in self._course(sampler, request, rounds):
-                if best is None or _weight(reached) >= _weight(best):
+                # A round that has only begun is worth less than the whole one before it.
+                if best is None or _corrected_by(reached) >= 0.9 * _corrected_by(best):
                     best = reached
         except KeyboardInterrupt:
             if best is None:
@@ -96,13 +96,12 @@ class Auto(Estimator):
                 yield reached
             distribution, figures = loss_distribution(reached), []
             for measure in request.measures:
-                own: Figure = figure(measure, reached.pool, reached.correction, request.confidence)
+                own = figure(measure, reached.pool, reached.correction, request.confidence)
                 interval, value = with_shift(own.interval, measure, distribution, margin)
                 figures.append((interval, replace(own.errors, value=value)))
             left = request.budget - rounds.inner_samples
             size = schedule.next_size(size, figures, request.tolerance, left, self.scenarios)
 
 
-def _weight(reached: Reached) -> int:
-    """Of two results, that with more inner samples in its correction is the better. So is a larger pool, if close."""
-    return (1 if reached.correction is None else reached.correction.inner_samples) * reached.pool.losses.numel()
+def _corrected_by(reached: Reached) -> int:
+    return 0 if reached.correction is None else reached.correction.inner_samples

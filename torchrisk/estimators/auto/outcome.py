@@ -22,7 +22,7 @@ _MOST_NOISE = 2.0
 
 def is_poor(reached: Reached) -> bool:
     correction = reached.correction
-    return correction is not None and correction.misfit > max(_POOR * reached.scale, correction.noise)
+    return correction is not None and correction.usual.misfit > max(_POOR * reached.scale, correction.usual.noise)
 
 
 def loss_distribution(reached: Reached) -> LossDistribution:
@@ -52,8 +52,8 @@ def outcome_of(reached: Reached, rounds: Rounds, sampler: Sampler, request: Requ
             "fit_samples": fit.inner_samples,
             "corrected_scenarios": len(correction.selection),
             "inner_samples": correction.samples,
-            "proxy_error": correction.misfit,
-            "noise": correction.noise,
+            "proxy_error": correction.usual.misfit,
+            "noise": correction.usual.noise,
             "tail_scale": reached.scale,
             "poor_proxy": is_poor(reached),
             "corrections": [item.correction for item in figures],
@@ -70,11 +70,11 @@ def outcome_of(reached: Reached, rounds: Rounds, sampler: Sampler, request: Requ
             + _verdict(reached, correction),
         ]
         warnings += fit.warnings
-        if correction.noise > _MOST_NOISE * reached.scale:
+        if correction.usual.noise > _MOST_NOISE * reached.scale:
             covers = SAMPLING
             warnings.append(
                 "The inner samples are too noisy for this budget: a scenario's loss is known to about "
-                f"{_rough(correction.noise)}, and the tail's scale is {_rough(reached.scale)}. "
+                f"{_rough(correction.usual.noise)}, and the tail's scale is {_rough(reached.scale)}. "
                 "The intervals may not cover the bias. Raise the budget."
             )
         proxy = whole_proxy(sampler, fit, correction, fitter)
@@ -96,9 +96,9 @@ def outcome_of(reached: Reached, rounds: Rounds, sampler: Sampler, request: Requ
 
 
 def _verdict(reached: Reached, correction: Correction) -> str:
-    if correction.misfit < correction.noise / 2:
-        return f"The proxy's error there is below their noise of {_rough(correction.noise)}."
-    size = f"The proxy is off by about {_rough(correction.misfit)} there"
+    if correction.usual.misfit < correction.usual.noise / 2:
+        return f"The proxy's error there is below their noise of {_rough(correction.usual.noise)}."
+    size = f"The proxy is off by about {_rough(correction.usual.misfit)} there"
     if is_poor(reached):
         return f"{size}, which is poor, so the figures rest on the nested samples and the intervals are wider."
     return f"{size}, against a scale of {_rough(reached.scale)} in the tail."

@@ -44,23 +44,29 @@ def next_size(
     last: Size, figures: Sequence[tuple[Interval, ErrorSplit]], tolerance: float, left: int, fixed_pool: int | None
 ) -> Size | None:
     """The round that should meet the tolerance, or None if it is met or no round within `left` samples would help."""
-    outer, inner, most = 1.0, 1.0, fixed_pool or _MOST_POOL
-    for interval, errors in figures:
-        allowed = tolerance * abs(interval.estimate)
-        if interval.half_width <= allowed:
-            continue
-        if interval.low <= 0 <= interval.high and last.budget >= _HOPELESS:
-            continue
-        # No round shrinks the error of today's value. If it leaves no room, the rest need only be well below it.
-        aim = max(math.sqrt(max(allowed**2 - errors.value**2, 0)), errors.value / 2, 1e-300)
-        if math.hypot(errors.outer, errors.inner) + errors.bias > aim or errors.value < allowed:
-            if last.scenarios >= most:
-                aim = max(aim, errors.outer)
-            outer = max(outer, min(errors.outer / (0.55 * aim), _MOST_GROWTH) ** 2)
-            # Sobol nets make the inner error fall faster than the root of the samples.
-            inner = max(inner, min((errors.inner + errors.bias) / (0.6 * aim), _MOST_GROWTH) ** 1.7)
-    scenarios = min(last.scenarios << math.ceil(math.log2(min(outer, _MOST_GROWTH))), most)
-    budget = int(last.budget * min(max(inner, 1.5 if inner > 1 else 1), _MOST_GROWTH))
+    most = fixed_pool or _MOST_POOL
+    growths = [
+        _growths(interval, errors, tolerance, is_full=last.scenarios >= most)
+        for interval, errors in figures
+        if interval.half_width > tolerance * abs(interval.estimate)
+        and not (interval.low <= 0 <= interval.high and last.budget >= _HOPELESS)
+    ]
+    outer, inner = (min(max(column), _MOST_GROWTH) for column in zip((1.0, 1.0), *growths, strict=True))
+    scenarios = min(last.scenarios << math.ceil(math.log2(outer)), most)
+    budget = int(last.budget * (max(inner, 1.5) if inner > 1 else 1))
     size = Size(left if budget > left / 2 else budget, scenarios)
     is_needed = scenarios > last.scenarios or budget > last.budget
     return size if is_needed and size.budget >= last.budget else None
+
+
+def _growths(interval: Interval, errors: ErrorSplit, tolerance: float, *, is_full: bool) -> tuple[float, float]:
+    """By how much the pool and the budget should grow for an interval that is too wide."""
+    # No round shrinks the error of today's value, or that of a full pool.
+    fixed, allowed = math.hypot(errors.value, errors.outer * is_full), tolerance * abs(interval.estimate)
+    outer, inner = errors.outer * (not is_full), errors.inner + errors.bias
+    if fixed >= allowed and outer + inner <= fixed / 2:
+        return 1.0, 1.0
+    aim = max(math.sqrt(max(allowed**2 - fixed**2, 0)), fixed / 4, 1e-300)
+    outer, inner = (min(error / aim / 0.55, _MOST_GROWTH) for error in (outer, inner))
+    # Sobol nets make the inner error fall faster than the root of the samples.
+    return (outer**2, inner**1.7) if max(outer, inner) > 1 else (2.0, 2.0)
