@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Hashable, MutableMapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from torch import Tensor
 from torchrisk.errors import InputError, whole_number
 from torchrisk.instruments.early import EndsEarly, first_hit, on_date
 from torchrisk.instruments.european import Option
-from torchrisk.instruments.exercise import VOL_SCALES, Policy, fit_policy, gaining_depths
+from torchrisk.instruments.exercise import VOL_SCALES, Policies, Policy, fit_policy, gaining_depths
 from torchrisk.instruments.formulas import black
 from torchrisk.instruments.smiles import has_formula
 from torchrisk.instruments.views import EarlyPath, Market
@@ -31,7 +31,7 @@ class EarlyExercise(EndsEarly, Option):
     """Its holder follows a policy that `prepared` fits. Exercise is for cash, before the horizon too."""
 
     policy: Policy | None = field(default=None, init=False, compare=False, repr=False)
-    batched = ("strike",)
+    batched = ("strike", "expiry", "policy")
 
     def exercise_dates(self, model: Model, vol: float) -> tuple[float, ...]:
         raise NotImplementedError
@@ -63,11 +63,9 @@ class EarlyExercise(EndsEarly, Option):
         return result
 
     def stretch(self, path: EarlyPath, first: int) -> tuple[Tensor, Tensor]:
-        if self.policy is None:
-            raise InputError(f"{type(self).__name__} has a value only in a PortfolioProblem, which fits its exercise")
-        prices, market = path.prices, path.market
-        count, ends = len(prices), first + len(prices) == len(self.policy.dates)
-        levels = self.strike * exp(self.sign * self.policy.at(slice(first, first + count), path.vol_scale, prices))
+        prices, market, policies = path.prices, path.market, cast("Policies", self.policy)
+        count, ends = len(prices), first + len(prices) == self.date_count()
+        levels = self.strike * exp(self.sign * policies.at(slice(first, first + count), path.vol_scale))
         low, high = levels if self.sign > 0 else levels.flip(0)
         hit = first_hit((prices >= low) & (prices <= high))
         date, alive = hit.clamp(max=count - 1), (hit[0] == count).to(prices.dtype) * (not ends)
@@ -77,12 +75,17 @@ class EarlyExercise(EndsEarly, Option):
             return alive, paid
         if market.dynamics is None:
             # The European's value is a martingale: less it at exercise, plus it now, is the same mean with less noise.
-            times = torch.tensor(self.policy.dates[first:], dtype=prices.dtype).to(prices.device, non_blocking=True)
-            left, vol = self.expiry - on_date(times.view(-1, 1, 1, 1), date), market.vol.to(prices.dtype)
+            left, vol = on_date(policies.left[first:], date), market.vol.to(prices.dtype)
             forward = price * growth * exp(-market.dividend.to(prices.dtype) * left)
             european = self._vanilla_value(market) / market.discount(self.expiry)
             paid = (paid - black(forward, self.strike, vol**2 * left, self.sign)).relu() + european.to(prices.dtype)
         return alive, self._with_exercise_now(paid, market, low[0], high[0])
+
+    def date_count(self) -> int:
+        return len(cast("Policies", self.policy).left)
+
+    def share_of_paths(self, model: Model) -> float:
+        return 1.0 if any(model.dynamics_of(self.symbols)) else 1 / 64
 
     def closed_form(self, market: Market) -> Tensor:
         return self._vanilla_value(market)

@@ -121,6 +121,10 @@ class Instrument:
         """Whether the derivative along a path is unbiased."""
         return self.continuous
 
+    def share_of_paths(self, model: Model) -> float:
+        """The share of the usual number of paths that its value today needs."""
+        return 1.0
+
     def has_payoff_variance(self) -> bool:
         return type(self).payoff_variance is not Instrument.payoff_variance
 
@@ -172,11 +176,17 @@ def stated_terms(instrument: Instrument) -> dict[str, Any]:
 
 
 def stack(instruments: Sequence[Instrument], dtype: torch.dtype, device: torch.device) -> Instrument:
-    """One contract that stands for all of `instruments`: its batched terms are tensors [positions, 1, 1]."""
+    """One contract that stands for all of `instruments`: its batched terms are tensors [positions, 1, 1].
+
+    A term that is no number brings a `stack` of its own.
+    """
     stacked = copy.copy(instruments[0])
     for name in stacked.batched or ():
-        terms = torch.tensor([getattr(instrument, name) for instrument in instruments], dtype=dtype, device=device)
-        object.__setattr__(stacked, name, terms.view(-1, 1, 1))
+        terms = [getattr(instrument, name) for instrument in instruments]
+        join = getattr(terms[0], "stack", None)
+        stacked._set(
+            name, join(terms, dtype, device) if join else torch.tensor(terms, dtype=dtype, device=device).view(-1, 1, 1)
+        )
     return stacked
 
 

@@ -80,6 +80,9 @@ class Autocallable(EndsEarly):
     def dates(self) -> tuple[float, ...]:
         return even_dates(self.expiry, self.fixings)
 
+    def date_count(self) -> int:
+        return self.fixings
+
     def stretch(self, path: EarlyPath, first: int) -> tuple[Tensor, Tensor]:
         legs = [path.leg(index) for index in range(len(self.symbols))]
         levels: list[Any] = list(self.initial) or [leg.initial for leg in legs]

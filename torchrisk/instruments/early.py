@@ -25,6 +25,10 @@ class EndsEarly(Instrument):
         """
         raise NotImplementedError
 
+    def date_count(self) -> int:
+        """The length of `dates`, which a batch has too."""
+        raise NotImplementedError
+
     def state_names(self, time: float) -> tuple[str, ...]:
         return ("alive", "proceeds") if self.past_dates(time) else ()
 
@@ -38,7 +42,7 @@ class EndsEarly(Instrument):
         return torch.stack([state[0] * alive, state[1] + state[0] * paid])
 
     def payoff(self, path: Path) -> Tensor:
-        _, paid = self.stretch(cast("EarlyPath", path), len(self.dates()) - len(path.prices))
+        _, paid = self.stretch(cast("EarlyPath", path), self.date_count() - len(path.prices))
         return paid if path.state is None else path.state[1] + path.state[0] * paid
 
 

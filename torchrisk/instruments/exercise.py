@@ -8,6 +8,7 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,12 +40,27 @@ class Policy:
     def __repr__(self) -> str:
         return f"Policy({len(self.dates)} dates)"
 
-    def at(self, dates: slice, scale: Tensor | None, like: Tensor) -> Tensor:
-        """The bounds [2, dates, positions or 1, scenarios or 1, 1] under a vol `scale` [positions, scenarios, 1]."""
-        bounds = self.bounds[:, :, dates, None, None, None].to(like.device, like.dtype, non_blocking=True)
+    @staticmethod
+    def stack(policies: Sequence["Policy"], dtype: torch.dtype, device: torch.device) -> "Policies":
+        """Those of a batch, which have as many dates."""
+        scales = max(len(policy.bounds) for policy in policies)
+        bounds = torch.stack([policy.bounds.expand(scales, -1, -1) for policy in policies], dim=-1)
+        dates = torch.tensor([policy.dates for policy in policies], dtype=torch.float64).T
+        return Policies(*(tensor[..., None, None].to(device, dtype) for tensor in (dates[-1] - dates, bounds)))
+
+
+class Policies(NamedTuple):
+    left: Tensor
+    """Years from each date to expiry [dates, positions, 1, 1]."""
+    bounds: Tensor
+    """[scales, 2, dates, positions, 1, 1]"""
+
+    def at(self, dates: slice, scale: Tensor | None) -> Tensor:
+        """The bounds [2, dates, positions, scenarios or 1, 1] under a vol `scale` [positions, scenarios, 1]."""
+        bounds = self.bounds[:, :, dates]
         if scale is None or len(bounds) == 1:
             return bounds[len(bounds) // 2]
-        steps = scale.clamp(min=1e-9).log2().clamp(-1, 1).to(like.dtype)
+        steps = scale.clamp(min=1e-9).log2().clamp(-1, 1).to(bounds.dtype)
         return bounds[1] + (bounds[2] - bounds[1]) * steps.relu() + (bounds[0] - bounds[1]) * (-steps).relu()
 
 

@@ -1,6 +1,7 @@
 """Today's value of a book."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -19,6 +20,7 @@ from torchrisk.tensors import spans
 
 SCRAMBLES = 32
 _BLOCK = 2**19
+_FEWEST = 2**12
 
 
 class Valuation(NamedTuple):
@@ -43,21 +45,38 @@ def value_today(
     formulas = FormulaPricer(model, portfolio, (i for i, known in enumerate(has_formula) if known), 0.0, {}, CPU)
     values, totals = spots.new_zeros(len(portfolio)), spots.new_zeros(SCRAMBLES)
     values[formulas.members] = formulas.position_values(spots)[:, 0]
-    if simulated := [index for index, known in enumerate(has_formula) if not known]:
-        groups = group_positions(model, portfolio, simulated, "by_underlying")
-        ranks = {member: rank for rank, member in enumerate(simulated)}
-        pricer = PathPricer(model, portfolio, groups, 0.0, {}, torch.float64, CPU, parts=ranks, smooth_first=True)
-        points = 2 ** math.ceil(math.log2(samples / SCRAMBLES))
-        block = min(points, 2 ** max(int(math.log2(_BLOCK / max(pricer.width, len(simulated)))), 6))
-
-        def mean(scramble: int) -> Tensor:
-            stream = Stream(0, ("today", scramble), torch.float64)
-            losses = (pricer.split_losses(spots.T, block, Sobol(stream, span)) for span in spans(points, block))
-            return -torch.stack([loss.sum(dim=(1, 2)) for loss in losses]).sum(dim=0) / points
-
-        with engine.start(CPU) as workers:
-            means = torch.stack(list(workers.map(mean, range(SCRAMBLES))))
-        values[simulated], totals = means.mean(dim=0), means.sum(dim=1)
+    by_share: dict[float, list[int]] = {}
+    for index in (index for index, known in enumerate(has_formula) if not known):
+        by_share.setdefault(portfolio.positions[index].instrument.share_of_paths(model), []).append(index)
+    for share, members in by_share.items():
+        count = max(share * samples, min(samples, _FEWEST))
+        means = _simulated(model, portfolio, members, spots, count, engine, ("today", *[repr(share)] * (share < 1)))
+        values[members], totals = means.mean(dim=0), totals + means.sum(dim=1)
     if not values.isfinite().all():
         raise SimulationError("today's value is NaN or infinite. Check the book's payoffs and the model's units")
     return Valuation(float(values.sum()), float(totals.std()) / math.sqrt(SCRAMBLES), values, totals)
+
+
+def _simulated(
+    model: Model,
+    portfolio: Portfolio,
+    members: Sequence[int],
+    spots: Tensor,
+    samples: float,
+    engine: Engine,
+    purpose: tuple[str, ...],
+) -> Tensor:
+    """Independent estimates of the values [scrambles, members]."""
+    groups = group_positions(model, portfolio, members, "by_underlying")
+    ranks = {member: rank for rank, member in enumerate(members)}
+    pricer = PathPricer(model, portfolio, groups, 0.0, {}, torch.float64, CPU, parts=ranks, smooth_first=True)
+    points = 2 ** math.ceil(math.log2(samples / SCRAMBLES))
+    block = min(points, 2 ** max(int(math.log2(_BLOCK / max(pricer.width, len(members)))), 6))
+
+    def mean(scramble: int) -> Tensor:
+        stream = Stream(0, (*purpose, scramble), torch.float64)
+        losses = (pricer.split_losses(spots.T, block, Sobol(stream, span)) for span in spans(points, block))
+        return -torch.stack([loss.sum(dim=(1, 2)) for loss in losses]).sum(dim=0) / points
+
+    with engine.start(CPU) as workers:
+        return torch.stack(list(workers.map(mean, range(SCRAMBLES))))
