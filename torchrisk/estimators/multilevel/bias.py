@@ -23,6 +23,11 @@ class BiasTest(NamedTuple):
     converges: bool
     """False if the corrections are seen not to shrink. The biases are then no bound."""
 
+    def at_least(self, floors: Sequence[float]) -> "BiasTest":
+        pairs = zip(self.biases, floors, strict=True)
+        raised = [Bias(bias.estimate, max(bias.least, floor), max(bias.most, floor)) for bias, floor in pairs]
+        return self._replace(biases=raised)
+
 
 def bias_test(steps: Sequence[float], errors: Sequence[float]) -> BiasTest:
     """From the corrections of level 1 and up, with their standard errors. Those beyond are a geometric series.

@@ -23,7 +23,7 @@ _SAFETY = 0.97
 # The normal law is a fair guide to VaR and ES once the probability beyond the root is known this well.
 _TAIL_TOLERANCE = 0.25
 # A figure that still may be zero after so many scenarios is not pursued to a relative tolerance.
-_HOPELESS = 2**23
+_HOPELESS = 2**22
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Driver:
     def run(self) -> None:
         ladder = self.ladder
         state = self._opened(2)
-        while ladder.left > ladder.budget / 50 and (demands := self._demands(state)):
+        while not ladder.is_spent and (demands := self._demands(state)):
             chosen = plan(demands, ladder.held, ladder.costs, self._overhead, ladder.left, ladder.can_deepen)
             if ladder.can_deepen and (chosen.span.finest == len(ladder.tallies) or not state.converges):
                 ladder.deepen()
@@ -102,8 +102,9 @@ class Driver:
 
     def _read(self, span: Span) -> State:
         tallies = list(self.ladder.tallies)
-        estimates = Estimates(tallies, span, self._survey.grid, self._multiple)
-        readings = {measure: estimates.read(measure, number) for number, measure in enumerate(self._measures)}
+        estimates = Estimates(tallies, span, self._survey.grid, self._multiple, self.ladder.levels.first)
+        variances = dict(zip(self._bending, self._survey.focus.variances.tolist(), strict=False))
+        readings = {m: estimates.read(m, number, variances.get(m, 0.0)) for number, m in enumerate(self._measures)}
         converges = self._resolves() and all(readings[measure].test.converges for measure in self._bending)
         self.state = State(tallies, span, estimates.curve, readings, converges)
         return self.state

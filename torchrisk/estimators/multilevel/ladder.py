@@ -34,6 +34,11 @@ class Ladder:
         return self.budget - self.samples
 
     @property
+    def is_spent(self) -> bool:
+        """The last fiftieth of the budget would go in ever smaller batches."""
+        return self.left <= self.budget / 50
+
+    @property
     def held(self) -> Floats:
         """Scenarios [levels]."""
         return np.array([tally.scenarios for tally in self.tallies], dtype=np.float64)
@@ -60,7 +65,7 @@ class Ladder:
         # The finest first: there a scenario's worst cost is many times its mean, and needs the most room.
         for level in reversed(range(len(extra))):
             wanted = math.ceil(extra[level])
-            while (count := min(wanted, self.left // self.levels.worst_cost(level))) >= max(wanted / 64, 1):
+            while not self.is_spent and (count := min(wanted, self.left // self.levels.worst_cost(level))):
                 self._sample(level, count)
                 wanted -= count
 

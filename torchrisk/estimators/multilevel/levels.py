@@ -25,12 +25,12 @@ class Pair(NamedTuple):
 
     fine: Tensor
     coarse: Tensor | None
+    samples: int
+    """Behind a fine estimate."""
 
 
 class Draw(NamedTuple):
     pairs: list[Pair]
-    fine_samples: int
-    """Behind the fine estimates."""
     samples: int
     """All that were drawn, those that chose the counts included."""
 
@@ -81,9 +81,9 @@ class Levels:
             means = _section_means(sampler, scenarios[rows], total, sections, stream.child(fine, coarse))
             means += known.index_select(0, rows)
             whole, split = means.mean(dim=0, keepdim=True), means if self.antithetic else means[:1]
-            pairs.append(Pair(whole, split if level else None) if fine == total else Pair(split, whole))
+            pairs.append(Pair(whole, split if level else None, fine) if fine == total else Pair(split, whole, fine))
             samples += total * len(rows)
-        return Draw(pairs, int(fine_counts.sum()), samples)
+        return Draw(pairs, samples)
 
     def _counts(
         self, sampler: Sampler, level: int, scenarios: Tensor, known: Tensor, stream: Stream

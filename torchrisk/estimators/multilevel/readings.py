@@ -10,14 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from torchrisk.estimators.base import Interval
+from torchrisk.estimators.multilevel.atoms import hidden_weight, quantile_shifts
 from torchrisk.estimators.multilevel.bias import BiasTest, bias_test
 from torchrisk.estimators.multilevel.survey import AT_LEVEL
 from torchrisk.estimators.multilevel.tallies import DIFFERENCE, FINE, Curve, Floats, Grid, Tally
-from torchrisk.measures import ExpectedShortfall, LossProbability, Measure, ValueAtRisk
+from torchrisk.measures import ExcessLoss, ExpectedShortfall, LossProbability, Measure, ValueAtRisk
 
 # A variance counts this many scenarios more than were seen to matter. A level where none did is then bounded by
 # the rule of three, not taken as exact.
 _UNSEEN = 2
+_FEWEST_IN_TAIL = 8
 
 
 class Span(NamedTuple):
@@ -71,9 +73,13 @@ class Reading:
 
 
 class Estimates:
-    """The multilevel sums over a `span` of levels, with intervals of `multiple` standard errors plus the bias."""
+    """The multilevel sums over a `span` of levels, with intervals of `multiple` standard errors plus the bias.
 
-    def __init__(self, tallies: Sequence[Tally], span: Span, grid: Grid, multiple: float) -> None:
+    Level 0 has `first` inner samples.
+    """
+
+    def __init__(self, tallies: Sequence[Tally], span: Span, grid: Grid, multiple: float, first: int) -> None:
+        self._first = first
         self._tallies, self._span, self._grid, self._multiple = tallies, span, grid, multiple
         self._counts = np.array([tally.scenarios for tally in tallies], dtype=np.float64)
         self._used = np.zeros((2, len(tallies)))
@@ -84,18 +90,24 @@ class Estimates:
         self._curves = [Curve(grid, histogram) for histogram in sums]
         self.curve = self._curves[span.finest - span.start]
 
-    def read(self, measure: Measure, number: int) -> Reading:
-        """`number` is the measure's place among those that were tallied."""
+    def read(self, measure: Measure, number: int, variance: float) -> Reading:
+        """`number` is the measure's place among those tallied, and `variance` an inner sample's at its threshold."""
         if isinstance(measure, AT_LEVEL):
-            return self._at_level(measure)
+            return self._at_level(measure, variance)
         statistics = Statistics.of([tally.own(number) for tally in self._tallies])
         spread = self._spread(statistics, is_indicator=isinstance(measure, LossProbability))
         test = self._test(statistics.means[DIFFERENCE, 1:].tolist(), spread)
+        if isinstance(measure, LossProbability):
+            noises = np.sqrt(variance / self._first / 4.0 ** np.arange(len(self._tallies) + 1))
+            test = test.at_least([hidden_weight(self.curve, measure.threshold, each, spread.error) for each in noises])
+        elif isinstance(measure, ExcessLoss):
+            beyond = self.curve.exceedance(measure.threshold)
+            test = test.at_least((min(beyond, 1 - beyond) * self._atom_shifts(1 - beyond, variance)).tolist())
         margin = self._multiple * spread.error + test.biases[self._span.finest].most
         estimate = measure.clip(float((statistics.means * self._used).sum()))
         return Reading(Interval(estimate, estimate - margin, estimate + margin), test, spread, statistics)
 
-    def _at_level(self, measure: ValueAtRisk | ExpectedShortfall) -> Reading:
+    def _at_level(self, measure: ValueAtRisk | ExpectedShortfall, variance: float) -> Reading:
         """The root's interval is that of the probability beyond it, carried through the curve."""
         level, root = measure.level, self.curve.quantile(measure.level)
         edge, resolution = self._grid.nearest(root), self._grid.width(root)
@@ -113,7 +125,8 @@ class Estimates:
             statistics = Statistics.of([tally.excess(edge, self._grid) for tally in self._tallies])
             spread = self._spread(statistics, is_indicator=False).scaled(1 / (1 - level))
             low, high = (value(self.curve, level) + sign * self._multiple * spread.error for sign in (-1, 1))
-        test = self._test([value(fine, level) - value(coarse, level) for coarse, fine in self._steps], spread)
+        steps = [value(fine, level) - value(coarse, level) for coarse, fine in self._steps]
+        test = self._test(steps, spread).at_least(self._atom_shifts(level, variance).tolist())
         slack += test.biases[self._span.finest].most
         interval = Interval(value(self.curve, level), low - slack, high + slack)
         return Reading(interval, test, spread, statistics, root, beyond.scaled(1 / min(level, 1 - level)), resolution)
@@ -129,6 +142,11 @@ class Estimates:
 
     def _test(self, steps: Sequence[float], spread: Spread) -> BiasTest:
         return bias_test(steps, np.sqrt(spread.variances[DIFFERENCE] / self._counts)[1:].tolist())
+
+    def _atom_shifts(self, level: float, variance: float) -> Floats:
+        if min(level, 1 - level) * self._counts[self._span.start] < _FEWEST_IN_TAIL:
+            return np.zeros(len(self._tallies) + 1)
+        return quantile_shifts(self.curve, self._grid, self._tallies, level, variance)
 
     def _spread(self, statistics: Statistics, *, is_indicator: bool, least: float = 0.0) -> Spread:
         """`least` is known to bound the variance of a fine estimate."""

@@ -69,6 +69,8 @@ class Tally:
     """In each monomial, as the threshold falls through each bin [2, monomials, bins]."""
     powers: Floats
     """The first four of each measure's own integrand, or zeros if it has none [2, measures, 4]."""
+    noise: Floats
+    """Of one over the fine count, by the bin of the fine estimate [bins]."""
 
     @classmethod
     def of(cls, draw: Draw, grid: Grid, measures: Sequence[Measure]) -> "Tally":
@@ -76,11 +78,15 @@ class Tally:
             raise SimulationError("the loss is NaN or infinite in some scenarios. Check the payoffs and the model")
         kinds = {type(measure) for measure in measures}
         count = len(_MONOMIALS) if ExpectedShortfall in kinds else 5 if ValueAtRisk in kinds else 2
-        both = [Pair(pair.fine, None) for pair in draw.pairs], draw.pairs
+        both = [pair._replace(coarse=None) for pair in draw.pairs], draw.pairs
         changes = torch.stack([_changes(pairs, grid, _MONOMIALS[:count]) for pairs in both])
         powers = torch.stack([_powers(draw.pairs, measure) for measure in measures], dim=1)
         scenarios = sum(pair.fine.shape[1] for pair in draw.pairs)
-        return cls(scenarios, draw.samples, draw.fine_samples, changes.cpu().numpy(), powers.cpu().numpy())
+        fine_samples = sum(pair.fine.shape[1] * pair.samples for pair in draw.pairs)
+        firsts = torch.cat([pair.fine[0] for pair in draw.pairs])
+        inverses = torch.cat([torch.full_like(pair.fine[0], 1 / pair.samples) for pair in draw.pairs])
+        noise = torch.bincount(grid.bins(firsts - grid.centre), inverses, _BINS)
+        return cls(scenarios, draw.samples, fine_samples, *(each.cpu().numpy() for each in (changes, powers, noise)))
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(*(getattr(self, item.name) + getattr(other, item.name) for item in fields(self)))
@@ -110,6 +116,11 @@ class Tally:
         weights, sums = self.histograms[FINE]
         return max(float((sums[weights > 0] ** 2 / weights[weights > 0]).sum() - sums.sum() ** 2), 0.0)
 
+    def noise_between(self, low: int, high: int) -> float:
+        """The mean of one over the count, for the fine estimates around these edges, or zero if there are none."""
+        bins = slice(low, high + 2)
+        return float(self.noise[bins].sum() / max(self.changes[FINE, 0, bins].sum(), 1))
+
     def _above(self, edge: int) -> Floats:
         return self.changes[..., edge + 1 :].sum(axis=2) / self.scenarios
 
@@ -133,6 +144,9 @@ class Curve:
 
     def quantile(self, level: float) -> float:
         return float(self.quantiles(np.array([level]))[0])
+
+    def exceedance(self, loss: float) -> float:
+        return float(np.interp(-loss, -self._edges, self._exceedances))
 
     def shortfall(self, level: float) -> float:
         """VaR + E[(loss - VaR)+] / (1 - level), with the nearest edge for VaR."""
@@ -163,7 +177,7 @@ def _walk(pair: Pair, centre: float, *, is_sorted: bool) -> tuple[Tensor, ...]:
 
     All are [estimates, scenarios]. First powers change by the same in any order, so they need no sorting.
     """
-    parts = [part for part in pair if part is not None]
+    parts = [pair.fine] if pair.coarse is None else [pair.fine, pair.coarse]
     offsets = torch.cat(parts) - centre
     signed = [sign / len(part) for sign, part in zip((1, -1), parts, strict=False) for _ in part]
     weights = offsets.new_tensor(signed)[:, None].expand_as(offsets)
