@@ -94,6 +94,15 @@ def sampled_cases(
     return cases
 
 
+def recipes(degree: int) -> dict[str, tr.Logit]:
+    return {
+        "logit": tr.Logit(degree=degree),
+        "lasso by error": tr.Lasso(degree=degree, criterion="error"),
+        "lasso by deviance": tr.Lasso(degree=degree, criterion="deviance"),
+        "sparse lasso": tr.Lasso(degree=degree, criterion="deviance", sparse=True),
+    }
+
+
 def tables() -> None:
     """10 training sets, each updated from 5 states of its own at each time."""
     problem, random, found = experiment("monitor5"), np.random.default_rng(0), {}
@@ -147,13 +156,12 @@ def methods() -> None:
 def hedged() -> None:
     """5 training sets."""
     problem, zeros = experiment("monitor25"), {}
-    recipes = {"logit": tr.Logit(), "lasso": tr.Lasso(), "sparse lasso": tr.Lasso(criterion="deviance", sparse=True)}
 
     def monitors() -> Iterable[tuple[str, tr.Monitor]]:
         for seed in range(5):
             store = tr.simulate_paths(problem, spread=0, seed=seed)
             for suffix, own in (("", store), (", perturbed", tr.perturb(store))):
-                for name, recipe in recipes.items():
+                for name, recipe in recipes(1).items():
                     monitor = tr.train_monitor(own, THRESHOLD, recipe)[0]
                     zeros.setdefault(name + suffix, []).append(monitor.fits[0].coefficients[5:, 1:] == 0)
                     yield name + suffix, monitor
@@ -172,8 +180,9 @@ def large() -> None:
     def monitors() -> Iterable[tuple[str, tr.Monitor]]:
         for seed in range(2):
             store = tr.perturb(tr.simulate_paths(problem, spread=0, seed=seed))
-            for recipe in (tr.Logit(), tr.Lasso(), tr.Logit(degree=2), tr.Lasso(degree=2)):
-                yield f"{recipe.name}, degree {recipe.degree}", tr.train_monitor(store, threshold, recipe)[0]
+            for degree in (1, 2):
+                for name, recipe in recipes(degree).items():
+                    yield f"{name}, degree {degree}", tr.train_monitor(store, threshold, recipe)[0]
             best = tr.train_monitor(tr.simulate_paths(problem, seed=seed), threshold, problem=problem, seed=seed)[0]
             yield f"default ({best.info['method']})", best
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrisk.memory import block_size
 from torchrisk.monitoring.starts import spread_state
 from torchrisk.monitoring.store import PathStore
 from torchrisk.noise import Sobol, Stream
@@ -106,7 +107,7 @@ class Labeller:
     ) -> Labelled:
         """About so many `states`, each with `copies` independent sets of Sobol `continuations`."""
         count, stream = max(states // len(self._times), 2), self._shop.stream.child(purpose)
-        size = max(min(2**21 // max(self._onward[0].width, 32), 2**15) // continuations, 1)
+        size = max(block_size(2**21 // max(self._onward[0].width, 64), stream.device) // continuations, 1)
 
         def work(date: int) -> Labelled:
             state = self._states(self._times[date], count, stream.child("states", date))

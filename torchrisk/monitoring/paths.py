@@ -12,6 +12,7 @@ from torch import Tensor
 from torchrisk.errors import InputError, SimulationError, flag, number, one_of, whole_number
 from torchrisk.instruments import Instrument, Portfolio, Position
 from torchrisk.instruments.base import stated_terms
+from torchrisk.memory import block_size, within_memory
 from torchrisk.monitoring.starts import spread_state
 from torchrisk.monitoring.store import MOST_NUMBERS, PathStore
 from torchrisk.noise import Sobol, Stream
@@ -28,6 +29,7 @@ LEAST_PATHS = 50
 _BLOCK = 2**18
 
 
+@within_memory
 def simulate_paths(
     problem: PortfolioProblem,
     *,
@@ -147,7 +149,9 @@ class _Simulation:
             return torch.stack([state * 0] * first + states).float(), values, greeks, slopes
 
         with (engine or LocalEngine()).start(stream.device) as workers, torch.no_grad():
-            blocks = Sampler(problem, stream, workers, progress).run("Paths", work, spans(count, 1024))
+            blocks = Sampler(problem, stream, workers, progress).run(
+                "Paths", work, spans(count, block_size(1024, stream.device))
+            )
             states, values, greeks, slopes = (torch.cat(column, dim=-1) for column in zip(*blocks, strict=True))
         if not (states.isfinite().all() and values.isfinite().all()):
             raise SimulationError("some paths or their values are NaN or infinite. Check the payoffs and the model")
@@ -185,7 +189,7 @@ class _Simulation:
 
         rows = pricer.exact(factors).expand(2, -1, -1)
         if pricer.dimensions:
-            blocks = spans(len(paths), max(_BLOCK // pricer.width // half, 1))
+            blocks = spans(len(paths), max(block_size(_BLOCK, state.device) // pricer.width // half, 1))
             halves = [torch.cat([sampled(copy, own) for own in blocks], dim=1) for copy in range(2)]
             rows = torch.cat([rows, torch.stack(halves)], dim=1)
         values = state.new_zeros(2, len(self._problem.portfolio), len(paths))

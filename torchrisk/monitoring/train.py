@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchrisk import __version__
 from torchrisk.errors import InputError, number, whole_number
+from torchrisk.memory import within_memory
 from torchrisk.monitoring.calibration import Calibration, calibrate, path_scores
 from torchrisk.monitoring.logit import Lasso, Logit
 from torchrisk.monitoring.matching import matched
@@ -31,6 +32,7 @@ class Best(Smooth):
     name = "best"
 
 
+@within_memory
 def train_monitor(
     store: PathStore,
     threshold: float,

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchrisk.errors import InputError
 from torchrisk.measures import Moments
+from torchrisk.memory import block_size
 from torchrisk.noise import Antithetic, Noise, Stream
 from torchrisk.simulation.allocation import Allocation, GroupedProblem, GroupSampler
 from torchrisk.simulation.black_box import BlackBox
@@ -27,8 +28,8 @@ Output = TypeVar("Output")
 Progress = Callable[[str, float], None]
 """Told a stage's name and the share of it that is done."""
 
-# Numbers in one tensor of a block: 4 MB of float32 for a CPU's cache, 128 MB for a GPU's memory.
-_CPU_BLOCK, _GPU_BLOCK = 2**20, 2**25
+# Numbers in one tensor of a block: 4 MB of float32, for a CPU's cache.
+_CPU_BLOCK = 2**20
 _BLOCKS_IN_TASK = 8
 # A block of a wide book outgrows the cache rather than spend its time in Python.
 _LEAST_SAMPLES = 512
@@ -57,7 +58,7 @@ class Sampler:
         self.problem: SplitProblem
         self.problem = problem if isinstance(problem, SplitProblem) else BlackBox(problem, stream.child("probe"))
         guess = max([_UNKNOWN_WIDTH, *(len(part.factors) for part in self.problem.parts)])
-        self.block = _CPU_BLOCK if stream.device.type == "cpu" else _GPU_BLOCK
+        self.block = block_size(_CPU_BLOCK, stream.device)
         self.samples_in_block = max(self.block // getattr(problem, "width", guess), _LEAST_SAMPLES)
         # Scenarios take many small operations, so their blocks are longer than the cache would suggest.
         self.scenario_width: int = getattr(problem, "scenario_width", guess)
