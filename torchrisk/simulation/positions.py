@@ -1,5 +1,6 @@
 """A book's loss, position by position."""
 
+from collections import Counter
 from functools import cached_property
 
 import torch
@@ -31,7 +32,10 @@ class PositionLosses:
 
     @cached_property
     def labels(self) -> list[str]:
-        return [_label(position) for position in self._book.portfolio]
+        """Ids, or else kinds and symbols. Labels that are alike get their positions' numbers."""
+        labels = [_label(position) for position in self._book.portfolio]
+        counts = Counter(labels)
+        return [label + f" ({number})" * (counts[label] > 1) for number, label in enumerate(labels, start=1)]
 
     def scenarios_and_payments(self, count: int, noise: Noise) -> tuple[Tensor, Tensor]:
         """Scenarios, and what each position that has expired by then has paid [scenarios, settled]."""

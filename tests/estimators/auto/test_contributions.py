@@ -55,6 +55,7 @@ def test_contributions_sum_to_their_measure_with_states_and_cash_paid(settings):
     for item in result.measures:
         shares = [share for share in result.contributions if share.name == item.name]
         assert [share.position for share in shares] == list(range(len(problem.portfolio)))
+        assert len({share.label for share in shares}) == len(shares)
         assert sum(share.estimate for share in shares) == pytest.approx(item.estimate, rel=1e-10)
 
 

@@ -16,6 +16,8 @@ from torchrisk.measures import ExpectedShortfall, ValueAtRisk
 from torchrisk.simulation.positions import PositionLosses
 
 _LEAST_SCENARIOS = 8
+# Of the tail's scale. A narrower kernel holds few scenarios, and a local line has little bias within it.
+_LEAST_WIDTH = 0.4
 
 
 class _Shares(NamedTuple):
@@ -82,7 +84,7 @@ class _Window:
             0.0 if reached.correction is None else math.hypot(reached.correction.misfit, reached.correction.noise)
         )
         nearest = float((few - quantile).abs().quantile(0.2))
-        self._width = min(max(nearest, 3 * residual), reached.scale)
+        self._width = min(max(nearest, 3 * residual, _LEAST_WIDTH * reached.scale), reached.scale)
 
     def weights(self, losses: Tensor) -> Tensor:
         if self._is_tail:
