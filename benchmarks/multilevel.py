@@ -82,7 +82,10 @@ def accuracy_rows() -> Iterator[tuple[object, ...]]:
         rows = study(f"{case}_{tolerance}", experiment(case), measures, tr.Multilevel(), [tolerance], **settings)
         for measure, row in zip(measures, rows, strict=True):
             rmse = math.sqrt(row.mse)
-            errors = f"{rmse / row.truth:.2%} ± {row.mse_error / 2 / rmse / row.truth:.2%}", f"{row.bias / row.truth:.2%}"
+            errors = (
+                f"{rmse / row.truth:.2%} ± {row.mse_error / 2 / rmse / row.truth:.2%}",
+                f"{row.bias / row.truth:.2%}",
+            )
             shares = f"{row.met:.0%}", f"{row.coverage:.0%}"
             yield case, measure.label, f"{tolerance:.0%}", *errors, *shares, scientific(row.inner_samples)
 
@@ -101,8 +104,16 @@ def rate_rows() -> Iterator[tuple[object, ...]]:
         # The theory's logarithm is that of the absolute error.
         flattened = samples / np.log(np.array(RATE_TOLERANCES) * rows[0].truth) ** 2
         without_logs = np.polyfit(np.log(RATE_TOLERANCES), np.log(flattened), 1)[0]
-        rates = tr.estimate(problem, measure, estimator=estimator, tolerance=0.04, engine=ONE_THREAD).details["rates"][0]
-        yield label, *map(scientific, samples), f"{slope:.2f}", f"{without_logs:.2f}", *(f"{x:.2f}" for x in rates.values())
+        rates = tr.estimate(problem, measure, estimator=estimator, tolerance=0.04, engine=ONE_THREAD).details["rates"][
+            0
+        ]
+        yield (
+            label,
+            *map(scientific, samples),
+            f"{slope:.2f}",
+            f"{without_logs:.2f}",
+            *(f"{x:.2f}" for x in rates.values()),
+        )
 
 
 def gain_rows() -> Iterator[tuple[object, ...]]:

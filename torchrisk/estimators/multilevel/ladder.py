@@ -1,5 +1,6 @@
 """The levels of a run, and the sampling that fills them within a budget."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from torchrisk.estimators.multilevel.levels import Levels
 from torchrisk.estimators.multilevel.survey import Survey
-from torchrisk.estimators.multilevel.tallies import Floats, Tally
+from torchrisk.estimators.multilevel.tallies import Floats, Grid, Tally
 from torchrisk.measures import Measure
 from torchrisk.noise import Stream
 from torchrisk.simulation import Sampler
@@ -75,12 +76,14 @@ class Ladder:
         # Tasks are long, so that the few scenarios with many samples form groups, but enough to share among threads.
         blocks = np.clip(count * cost / sampler.samples_in_block / 4, 2, 32)
         size = int(np.clip(blocks * sampler.samples_in_block / cost, 1, sampler.scenarios_in_block))
-
-        def work(block: range) -> Tally:
-            draw = self.levels.draw(sampler, level, len(block), stream.child(block.start))
-            return Tally.of(draw, self._grid, self._measures)
-
+        work = functools.partial(_tally, sampler, self.levels, level, self._grid, self._measures, stream)
         for tally in sampler.run(None, work, spans(count, size)):
             self.samples, self.scenarios = self.samples + tally.samples, self.scenarios + tally.scenarios
             self.tallies[level : level + 1] = [sum(self.tallies[level : level + 1], tally)]
             sampler.progress("Levels", min(self.samples / self.goal, 0.99))
+
+
+def _tally(
+    sampler: Sampler, levels: Levels, level: int, grid: Grid, measures: Sequence[Measure], stream: Stream, block: range
+) -> Tally:
+    return Tally.of(levels.draw(sampler, level, len(block), stream.child(block.start)), grid, measures)

@@ -76,7 +76,7 @@ class Levels:
         known = sampler.problem.known_loss(scenarios)
         fine_counts, coarse_counts, samples = self._counts(sampler, level, scenarios, known, stream.child("counts"))
         pairs = []
-        for rows, (fine, coarse) in _alike(fine_counts, coarse_counts):
+        for rows, (fine, coarse) in _alike(fine_counts, coarse_counts, self.first):
             total, sections = max(fine, coarse), max(fine, coarse) // min(fine, coarse)
             means = _section_means(sampler, scenarios[rows], total, sections, stream.child(fine, coarse))
             means += known.index_select(0, rows)
@@ -118,15 +118,14 @@ class Levels:
         return float(self.margin / self.most(level) ** 0.5 * (self.most(level) / size) ** (1 / self.exponent))
 
 
-def _alike(fine: Tensor, coarse: Tensor) -> Iterator[tuple[Tensor, tuple[int, int]]]:
-    """The scenarios that share a pair of counts, with that pair."""
-    rows = torch.arange(len(fine), device=fine.device)
-    while len(rows):
-        sizes = int(fine.min()), int(coarse[fine == fine.min()].min())
-        same = (fine == sizes[0]) & (coarse == sizes[1])
-        yield rows[same], sizes
-        others = (~same).nonzero()[:, 0]
-        rows, fine, coarse = (column.index_select(0, others) for column in (rows, fine, coarse))
+def _alike(fine: Tensor, coarse: Tensor, least: int) -> Iterator[tuple[Tensor, tuple[int, int]]]:
+    """The scenarios that share a pair of counts, with that pair. A count is `least` times a power of two."""
+    first, second = (torch.frexp(counts.float() / least).exponent - 1 for counts in (fine, coarse))
+    keys = first * 64 + second
+    sizes = torch.bincount(keys).tolist()
+    groups = keys.short().argsort(stable=True).split([size for size in sizes if size])
+    for key, rows in zip((key for key, size in enumerate(sizes) if size), groups, strict=True):
+        yield rows, (least << key // 64, least << key % 64)
 
 
 def _blocks(sampler: Sampler, scenarios: Tensor, samples: int, stream: Stream) -> Iterator[Tensor]:

@@ -74,12 +74,12 @@ class Tally:
 
     @classmethod
     def of(cls, draw: Draw, grid: Grid, measures: Sequence[Measure]) -> "Tally":
-        if not all(pair.fine.sum().isfinite() for pair in draw.pairs):
-            raise SimulationError("the loss is NaN or infinite in some scenarios. Check the payoffs and the model")
         kinds = {type(measure) for measure in measures}
         count = len(_MONOMIALS) if ExpectedShortfall in kinds else 5 if ValueAtRisk in kinds else 2
         both = [pair._replace(coarse=None) for pair in draw.pairs], draw.pairs
         changes = torch.stack([_changes(pairs, grid, _MONOMIALS[:count]) for pairs in both])
+        if not changes[:, 1].sum().isfinite():
+            raise SimulationError("the loss is NaN or infinite in some scenarios. Check the payoffs and the model")
         powers = torch.stack([_powers(draw.pairs, measure) for measure in measures], dim=1)
         scenarios = sum(pair.fine.shape[1] for pair in draw.pairs)
         fine_samples = sum(pair.fine.shape[1] * pair.samples for pair in draw.pairs)

@@ -45,7 +45,7 @@ def deltas_today(family: Family, book: TensorBook, stream: Stream) -> Deltas | N
     if not is_pathwise:
         return None
     # A larger family has fewer points a position, but its errors are of many independent scrambles.
-    numbers = tables.drifts[..., 0].numel()
+    numbers = tables.steps * len(family.assets)
     points = min(max(1 << (_MOST_NUMBERS // (numbers * len(family))).bit_length(), _FEWEST_POINTS), _MOST_POINTS)
     blocks = spans(len(family), min(max(_BLOCK // (points * numbers), 1), _MOST_IN_SCRAMBLE))
     means = [
@@ -60,7 +60,7 @@ def deltas_today(family: Family, book: TensorBook, stream: Stream) -> Deltas | N
 def _along_paths(tables: Tables, positions: range, spots: Tensor, points: int, stream: Stream) -> Tensor:
     """The mean derivative of the payoffs [symbols, positions]."""
     pricing = Pricing(tables, Listed(torch.arange(positions.start, positions.stop), spots, points))
-    steps, legs, _ = tables.drifts.shape
+    steps, legs = tables.steps, len(tables.assets)
     normals = Sobol(stream.child(positions.start), range(points)).normals(steps * legs, points).view(steps, -1)
     normals = normals if (smoothing := smoothing_matrix(steps)) is None else smoothing @ normals
     early, late = pricing.correlated(normals.view(steps, legs, 1, 1, points)).tensor_split([len(pricing.before.drifts)])

@@ -25,7 +25,7 @@ def add_corrections(draws: Tensor, pricing: Pricing, signs: Sequence[int], noise
     """
     tables, host = pricing.tables, np.random.default_rng(noise.seed())
     fresh = Stream(noise.seed(), (), torch.float64, tables.device).noise()
-    last = min(_LAST_LEVEL, int(math.log(_MOST_STEPS / tables.drifts[..., 0].numel(), 4)))
+    last = min(_LAST_LEVEL, int(math.log(_MOST_STEPS / (tables.steps * len(tables.assets)), 4)))
     places = np.flatnonzero(host.random(draws.numel(), np.float32) < 1 / LEVEL_ODDS)
     levels = host.geometric(1 - 1 / LEVEL_ODDS, len(places)).clip(max=last)
     for level in np.flatnonzero(np.bincount(levels)).tolist():

@@ -24,6 +24,8 @@ class Picks(ABC):
         self.positions, self.scenarios = positions, scenarios
         self.grid = grid
         """Draws in a sample, scenarios and samples."""
+        self.fetched: list[tuple[Tensor, Tensor]] = []
+        """Tables whose entries for these picks are at hand."""
 
     @property
     @abstractmethod
@@ -42,12 +44,8 @@ class Picks(ABC):
         """From [..., positions] to [..., picks, 1, 1]. A table with one column holds for every position."""
         if table.shape[-1] == 1:
             return table[..., None, None]
-        rows = table.view(-1, table.shape[-1])
-        found = table.new_empty(len(rows), len(self.positions))
-        # Row by row is several times faster than one call along the last axis.
-        for row in range(len(rows)):
-            torch.index_select(rows[row], 0, self.positions, out=found[row])
-        return found.view(*table.shape[:-1], -1, 1, 1)
+        found = next((entries for known, entries in self.fetched if known is table), None)
+        return table.index_select(-1, self.positions)[..., None, None] if found is None else found
 
     def contract(self, template: Instrument, terms: Mapping[str, Tensor]) -> Instrument:
         stacked = copy.copy(template)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.errors import InputError, SimulationError
+from torchrisk.memory import block_size
 from torchrisk.noise import Stream
 from torchrisk.simulation.engine import LocalEngine
 from torchrisk.simulation.portfolio_problem import PortfolioProblem
@@ -68,7 +69,7 @@ class Pilot:
         spreads = losses.var(dim=1)
         self.tail_factor = float(spreads[worst].mean() / spreads.mean()) if spreads.any() else 1.0
         """By which the variance of a sample is greater there."""
-        blocks = self.scenarios[worst].split(max(_OWN_BLOCK // problem.width, 1))
+        blocks = self.scenarios[worst].split(max(block_size(_OWN_BLOCK, problem.device) // problem.width, 1))
         noise = self._stream.child("own").noise()
         own = torch.cat([problem.simulated_losses(block, _TAIL, noise) for block in blocks])
         self.own_variance = float(own.double().var(dim=1).mean())
@@ -82,7 +83,9 @@ class Pilot:
             family, noise = terms.family, self._stream.child(number).noise()
             rows, samples = self.scenarios.to(terms.dtype).contiguous(), 1 if family.route == FORMULA else 2
             squares, variances = [], []
-            for block in spans(len(family), max(_BLOCK // (len(rows) * samples * len(family.dates)), 1)):
+            for block in spans(
+                len(family), max(block_size(_BLOCK, rows.device) // (len(rows) * samples * len(family.dates)), 1)
+            ):
                 picks = Listed(torch.arange(block.start, block.stop, device=rows.device), rows, samples)
                 draws = terms.draw(picks, noise).cpu()
                 losses += torch.tensordot(terms.weights[block.start : block.stop], draws.double(), dims=1)

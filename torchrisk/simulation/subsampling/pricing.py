@@ -33,8 +33,11 @@ class Tables:
         today = torch.zeros_like(future[:1])
         lengths = torch.cat([today, past.clamp(max=book.horizon), today + book.horizon, future]).diff(dim=0)[:, None]
         vols = model.vol[assets]
-        self.drifts = self.kept((model.rate - model.dividend[assets] - vols**2 / 2) * lengths * LOG2_E)
-        self.scales = self.kept(vols * lengths.sqrt() * LOG2_E)
+        steps = (model.rate - model.dividend[assets] - vols**2 / 2) * lengths * LOG2_E, vols * lengths.sqrt() * LOG2_E
+        self.before = [self.kept(table[: len(past) + 1]) for table in steps]
+        """The drifts and scales of the steps up to the horizon."""
+        self.after = [self.kept(table[len(past) + 1 :]) for table in steps]
+        self.steps = len(lengths)
 
     def kept(self, table: Tensor) -> Tensor:
         """`table` [..., positions] on the device, with one column if the positions do not differ."""
@@ -62,11 +65,11 @@ class Pricing:
     @cached_property
     def before(self) -> Steps:
         """Up to the horizon."""
-        return self._steps(slice(self._past + 1))
+        return Steps(*map(self.picks.terms, self.tables.before))
 
     @cached_property
     def after(self) -> Steps:
-        return self._steps(slice(self._past + 1, None))
+        return Steps(*map(self.picks.terms, self.tables.after))
 
     def correlated(self, normals: Tensor) -> Tensor:
         """From independent `normals` [..., symbols, picks, scenarios, samples]."""
@@ -118,9 +121,6 @@ class Pricing:
     def _state(self) -> Tensor | None:
         states = [self.picks.factors(columns).to(self.tables.dtype) for columns in self.tables.states]
         return torch.stack(states) if states else None
-
-    def _steps(self, kept: slice) -> Steps:
-        return Steps(self.picks.terms(self.tables.drifts[kept]), self.picks.terms(self.tables.scales[kept]))
 
     def _payoff(self, path: DrawnPath) -> Tensor:
         return self.picks.checked(self._contract, "payoff", self._contract.payoff(path))

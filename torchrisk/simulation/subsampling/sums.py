@@ -6,16 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrisk.memory import block_size
 from torchrisk.noise import Noise, Stream
 from torchrisk.noise.choices import Choices
 from torchrisk.simulation.subsampling.families import FORMULA, TensorBook
 from torchrisk.simulation.subsampling.picks import Listed, Picks, Scattered
+from torchrisk.simulation.subsampling.records import Records
 from torchrisk.simulation.subsampling.schedules import Schedule, work
 from torchrisk.simulation.subsampling.terms import Terms
 from torchrisk.tensors import spans
 
-# Draws in one tensor. A draw holds about a dozen numbers, and these fit a CPU's cache.
-_CPU_DRAWS, _GPU_DRAWS = 2**17, 2**22
+# Draws in one tensor. Fewer would fit a CPU's cache better, but lose more to the interpreter.
+_BLOCK = 2**17
 
 
 class _Strand(NamedTuple):
@@ -30,6 +32,7 @@ class _Strand(NamedTuple):
     weights: Tensor
     """What one unit of a draw adds to a sample [positions]."""
     parts: Tensor
+    records: Records
 
 
 class TermSum:
@@ -43,8 +46,7 @@ class TermSum:
         dtype: torch.dtype,
         device: torch.device,
     ) -> None:
-        self._book, self._dtype = book, dtype
-        self._block = _CPU_DRAWS if device.type == "cpu" else _GPU_DRAWS
+        self._book, self._dtype, self._device = book, dtype, device
         self._strands: list[_Strand] = []
         slopes, self._offset = torch.zeros_like(book.model.spot), 0.0
         for terms, schedule in zip(families, schedules, strict=True):
@@ -54,7 +56,8 @@ class TermSum:
             places = schedule.known.nonzero()[:, 0].to(device), torch.repeat_interleave(schedule.counts).to(device)
             choices = Choices(schedule.chances, device) if schedule.draws else None
             tables = weights.to(device, terms.dtype), terms.family.parts.to(device)
-            self._strands.append(_Strand(terms, *places, choices, schedule.draws, *tables))
+            records = Records([*terms.needed, tables[0]] if schedule.draws else [])
+            self._strands.append(_Strand(terms, *places, choices, schedule.draws, *tables, records))
         self._offset -= float(slopes @ book.model.spot)
         self._slopes = slopes.to(device)
         self.draws = sum(len(strand.listed) + strand.draws for strand in self._strands)
@@ -64,7 +67,7 @@ class TermSum:
             (_numbers(strand.terms) * max(strand.draws, min(len(strand.listed), 64)) for strand in self._strands),
             default=1,
         )
-        self.width = max(widest * 2**20 // _CPU_DRAWS, 1)
+        self.width = max(widest * 2**20 // _BLOCK, 1)
 
     def known_loss(self, scenarios: Tensor) -> Tensor:
         """All but the sampled terms, less the means of their controls."""
@@ -79,8 +82,8 @@ class TermSum:
     def simulated_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
         total = scenarios.new_zeros(len(scenarios) * samples, dtype=self._dtype)
         for strand, picks, draws in self._draws(scenarios, samples, noise):
-            weights = strand.weights.index_select(0, picks.positions)
-            total += weights @ draws if isinstance(picks, Listed) else (draws * weights.view_as(draws)).sum(dim=0)
+            weights = picks.terms(strand.weights).expand(len(picks.positions), 1, 1).flatten()
+            total += weights @ draws if isinstance(picks, Listed) else (draws * weights.reshape_as(draws)).sum(dim=0)
         return total.view(-1, samples)
 
     def part_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
@@ -106,14 +109,16 @@ class TermSum:
             numbers = torch.arange(len(rows), device=rows.device)[:, None]
             for block in self._spans(strand.terms, strand.draws, len(rows) * samples):
                 grid = len(block), len(rows), samples
-                yield Scattered(strand.choices.draw(len(block) * len(rows) * samples, noise), rows, grid, numbers)
+                picks = Scattered(strand.choices.draw(len(block) * len(rows) * samples, noise), rows, grid, numbers)
+                picks.fetched = strand.records.at(picks.positions)
+                yield picks
 
     def _listed(self, terms: Terms, positions: Tensor, scenarios: Tensor, samples: int) -> Iterator[Listed]:
         for block in self._spans(terms, len(positions), len(scenarios) * samples):
             yield Listed(positions[block.start : block.stop], scenarios, samples)
 
     def _spans(self, terms: Terms, draws: int, samples: int) -> list[range]:
-        return spans(draws, max(self._block // (samples * _numbers(terms)), 1))
+        return spans(draws, max(block_size(_BLOCK, self._device) // (samples * _numbers(terms)), 1))
 
 
 def _numbers(terms: Terms) -> int:

@@ -59,6 +59,15 @@ class Terms:
             return paths
         return paths * (1 + 2 / LEVEL_ODDS) + len(self._signs) * self.is_pathwise
 
+    @property
+    def needed(self) -> list[Tensor]:
+        """The tables [..., positions] that a draw reads."""
+        tables = self._tables
+        own = [tables.vols, tables.dividends, tables.correlations] if self.family.route == FORMULA else tables.after
+        control = tables.before if self._signs else [self._offsets]
+        slopes = [self._slopes] * (self._has_delta and not self.is_pathwise)
+        return [*tables.terms.values(), tables.spots, *own, *control, *slopes]
+
     def draw(self, picks: Picks, noise: Noise) -> Tensor:
         """[*picks.shape], to be multiplied by `weights`."""
         pricing, signs = Pricing(self._tables, picks), self._signs
