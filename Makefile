@@ -2,13 +2,18 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint
+.PHONY: demo test lint gpu
 
 demo: .venv/.installed
 	$(BIN)/torchrisk estimate prices=examples/prices.csv positions=examples/book.csv rate=0.04 horizon=10d
 
 test: .venv/.installed-dev
 	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadgroup
+
+gpu: .venv/.installed-dev
+	$(BIN)/python -c 'import torch, sys; sys.exit(None if torch.cuda.is_available() else "torch finds no GPU")'
+	$(BIN)/python -m pytest --quiet -m cuda
+	$(BIN)/python benchmarks/engine.py --device cuda
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -1,17 +1,26 @@
 """Writes files whole or not at all."""
 
+import contextlib
+import glob
 import os
+import time
 import uuid
 from collections.abc import Mapping
 from pathlib import Path
 
+_DAY = 86_400
+
 
 def write_whole(files: Mapping[Path, bytes]) -> None:
-    """Write every file beside its place first, then move them in, in order. A full disk changes nothing."""
+    """Write every file beside its place first, then move them in, in order. A full disk changes nothing.
+
+    A run that is killed can leave a hidden draft, which the next one to write that file removes a day later.
+    """
     drafts = {path: path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part") for path in files}
     try:
         for path, content in files.items():
             path.parent.mkdir(parents=True, exist_ok=True)
+            _remove_old_drafts(path)
             with drafts[path].open("wb") as draft:
                 draft.write(content)
                 draft.flush()
@@ -22,3 +31,10 @@ def write_whole(files: Mapping[Path, bytes]) -> None:
         for draft_path in drafts.values():
             if draft_path.exists():
                 draft_path.unlink()
+
+
+def _remove_old_drafts(path: Path) -> None:
+    for draft in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}.part"):
+        with contextlib.suppress(OSError):
+            if time.time() - draft.stat().st_mtime > _DAY:
+                draft.unlink()

@@ -18,6 +18,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from torchrisk.cli.early_checks import check_early
 from torchrisk.errors import InputError, SimulationError, one_of, suggest
 
 Config = dict[str, Any]
@@ -46,6 +47,9 @@ _CONFIG_ERRORS = (HydraException, OmegaConfBaseException, yaml.YAMLError)
 class _Failure(BaseException):
     """Carries a job's error past Hydra, which would add a message of its own and go on with a sweep."""
 
+    def __str__(self) -> str:
+        return f"[{type(self.args[0]).__name__}] {self.args[0]}"
+
 
 def launch(verb: str, task: Callable[[Config], None], arguments: Sequence[str]) -> None:
     """Call `task` with the resolved config of each job. Its `out` is that job's own folder."""
@@ -54,6 +58,7 @@ def launch(verb: str, task: Callable[[Config], None], arguments: Sequence[str]) 
         own_folder = HydraConfig.get().runtime.output_dir if HydraConfig.get().mode == RunMode.MULTIRUN else None
         try:
             config = resolved(verb, composed)
+            check_early(config)
             task(config | {"out": own_folder or config.get("out")})
         except (InputError, SimulationError, OSError, MemoryError, OmegaConfBaseException) as error:
             if own_folder is not None:
@@ -72,6 +77,11 @@ def launch(verb: str, task: Callable[[Config], None], arguments: Sequence[str]) 
         except (_Failure, *_CONFIG_ERRORS) as caught:
             error = caught.args[0] if isinstance(caught, _Failure) else caught
             raise (InputError(_explain(verb, error)) if isinstance(error, _CONFIG_ERRORS) else error) from None
+        except Exception as caught:
+            # Some launchers hand back only the text of a job's traceback.
+            if (match := re.search(r"launch\._Failure: \[(\w+)\] (.*)", str(caught))) is None:
+                raise
+            raise (InputError if match[1] == "InputError" else SimulationError)(match[2]) from None
 
 
 def compose(verb: str, overrides: Sequence[str]) -> Config:

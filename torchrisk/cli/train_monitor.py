@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from torchrisk.cli.launch import Config
 from torchrisk.cli.outputs import config_text, run_folder
 from torchrisk.cli.targets import section
-from torchrisk.errors import InputError, flag, listing, number, one_of, probability
+from torchrisk.errors import InputError, flag, listing, number, one_of
 from torchrisk.files import write_whole
 
 if TYPE_CHECKING:
@@ -49,8 +49,7 @@ def _new(config: Config, folder: Path, running: dict[str, Any]) -> dict[Path, by
     from torchrisk.reports import calibration, plots
 
     threshold, trainer = number("threshold", config["threshold"]), build.trainer(config)
-    checked_ratings(config["ratings"], probability("level", config["level"]))
-    probability("confidence", config["confidence"])
+    checked_ratings(config["ratings"], config["level"])
     method = (
         build.component(config, "monitor") if config.get("monitor") else Best(proxy=build.component(config, "proxy"))
     )
