@@ -56,7 +56,7 @@ class TabulatedBook:
 
 
 def exactly(problem: Any, measures: Any, scenarios: int = 2**23) -> tr.Result:
-    return tr.estimate(problem, measures, estimator=tr.Regression(scenarios=scenarios))
+    return tr.estimate(problem, measures, estimator=tr.Regression(scenarios=scenarios), engine=ONE_THREAD)
 
 
 def one_percent(size: float, spread: float) -> tuple[tr.LossProbability, tr.Result]:

@@ -126,3 +126,23 @@ def test_the_plot_has_the_errors_against_samples_and_seconds(run):
     assert samples.lines[0].get_xydata().tolist() == [[row.inner_samples, row.mse] for row in study.summary[:2]]
     assert seconds.lines[0].get_xdata().tolist() == [row.seconds for row in study.summary[:2]]
     assert {axes.get_xscale() for axes in (samples, seconds)} == {samples.get_yscale()} == {"log"}
+
+
+def test_a_study_of_tolerances_measures_them_and_resumes(run, tmp_path):
+    problem, measure = tr.GaussianProblem(noise_std=1, device="cpu"), MEASURES[:1]
+    common = {"estimators": [tr.Multilevel()], "budgets": [], "out": tmp_path}
+    first = run(problem, measure, tolerances=[0.1], **common)
+    study = run(problem, measure, tolerances=[0.02, 0.1], **common)
+    assert [trial for trial in study.trials if trial.tolerance == 0.1] == first.trials
+    assert [(row.tolerance, row.met) for row in study.summary] == [(0.1, 1), (0.02, 1)]
+    assert all(row.mse**0.5 < row.tolerance * row.truth for row in study.summary)
+    assert -3 < study.summary[0].cost_rate < -1.5
+    for name in ("trials.csv", "summary.csv"):
+        with (tmp_path / name).open() as file:
+            assert {row["tolerance"] for row in csv.DictReader(file)} == {"0.1", "0.02"}
+    with pytest.raises(tr.InputError, match="differs in its tolerances"):
+        run(problem, measure, out=tmp_path)
+    with pytest.raises(tr.InputError, match="cannot run to a tolerance"):
+        run(tolerances=[0.1])
+    with pytest.raises(tr.InputError, match="Give one budget, or none"):
+        run(tolerances=[0.1], budgets=[1e4, 1e5])

@@ -97,7 +97,7 @@ class Levels:
         rows = torch.arange(len(scenarios), device=scenarios.device)
         counts = [torch.full_like(rows, self.most(each)) for each in pair]
         size, spent, moments = min(self.least(each) for each in pair), 0, None
-        while self.focus is not None and 4 * size <= self.most(level) and len(rows):
+        while self.focus is not None and level > 1 and 4 * size <= self.most(level) and len(rows):
             more = size if moments is None else size // 2
             drawn = _moments(sampler, scenarios.index_select(0, rows), more, stream.child(size))
             moments = drawn if moments is None else moments.merge(drawn)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,6 @@ from torchrisk.simulation import Problem, Subsampled
 from torchrisk.simulation.subsampling.pilot import why_whole
 
 _COLUMNS = ["Level", "Scenarios", "Inner", "Cost", "Mean", "Variance", "Mean diff", "Variance diff", "Kurtosis"]
-_PANELS = [
-    Panel("Size of the mean", ["Mean", "Mean diff"]),
-    Panel("Variance", ["Variance", "Variance diff"]),
-    Panel("Kurtosis of the difference", ["Kurtosis"]),
-    Panel("Samples a scenario", ["Cost", "Inner"]),
-    Panel("Scenarios", ["Scenarios"]),
-]
 _FITTED_LEVELS = 3
 
 
@@ -30,6 +24,7 @@ def outcome(driver: Driver, measures: Sequence[Measure]) -> Outcome:
     assert state is not None
     tables, top, is_adaptive = _tables(state), len(state.tallies) - 1, ladder.levels.focus is not None
     rates, readings, warnings = list(map(_rates, tables)), [state.readings[measure] for measure in measures], []
+    tables = [replace(table, panels=_panels(each)) for table, each in zip(tables, rates, strict=True)]
     if not state.converges:
         limit = "estimator.max_level" if top == ladder.levels.last_level else "the budget"
         warnings.append(
@@ -80,7 +75,7 @@ def _tables(state: State) -> list[Table]:
         name, (start, finest) = "levels" if number == 1 else f"levels_{number}", state.span
         summed = f"level {start}" if start == finest else f"the sum of levels {start} to {finest}"
         title = f"{measure.label}{_integrand(measure)} by level. The estimate is {summed}"
-        tables.append(Table(name, title, _COLUMNS, rows, _PANELS))
+        tables.append(Table(name, title, _COLUMNS, rows))
     return tables
 
 
@@ -97,6 +92,17 @@ def _rates(table: Table) -> dict[str, float | None]:
         last = np.array(points[-_FITTED_LEVELS:]).reshape(-1, 2)
         rates[name] = sign * float(np.polyfit(last[:, 0], last[:, 1], 1)[0]) if len(last) > 1 else None
     return rates
+
+
+def _panels(rates: dict[str, float | None]) -> list[Panel]:
+    fitted = {name: "" if rate is None else f" ({name} {rate:.2f})" for name, rate in rates.items()}
+    return [
+        Panel("Size of the mean" + fitted["alpha"], ["Mean", "Mean diff"]),
+        Panel("Variance" + fitted["beta"], ["Variance", "Variance diff"]),
+        Panel("Kurtosis of the difference", ["Kurtosis"]),
+        Panel("Samples a scenario" + fitted["gamma"], ["Cost", "Inner"]),
+        Panel("Scenarios", ["Scenarios"]),
+    ]
 
 
 def _rates_note(measure: Measure, rates: dict[str, float | None]) -> str:

@@ -70,7 +70,7 @@ def schedules(method: str, families: Sequence[Terms], sizes: Sequence[Sizes], dr
             once._replace(counts=once.counts * (need * (draws / total)).round().long().clamp(min=1))
             for once, need in pairs
         ]
-    draws = draws or max(_DRAWS[method], 2 * len(families))
+    draws = draws or min(max(_DRAWS[method], 2 * len(families)), sum(len(terms.family) for terms in families))
     result = []
     for terms, need in zip(families, needs, strict=True):
         expected = need * (draws / total)
