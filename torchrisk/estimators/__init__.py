@@ -2,7 +2,7 @@
 
 from torchrisk.estimators.adaptive import Adaptive
 from torchrisk.estimators.auto import Auto
-from torchrisk.estimators.base import Estimator
+from torchrisk.estimators.base import Estimator, Outcome, independent_intervals
 from torchrisk.estimators.delta_gamma import DeltaGamma
 from torchrisk.estimators.dynamic import Dynamic
 from torchrisk.estimators.greek_results import Greeks
@@ -27,6 +27,7 @@ __all__ = [
     "Jackknife",
     "Multilevel",
     "Nested",
+    "Outcome",
     "Regression",
     "Result",
     "SavedProxy",
@@ -34,4 +35,5 @@ __all__ = [
     "Weighted",
     "estimate",
     "greeks",
+    "independent_intervals",
 ]

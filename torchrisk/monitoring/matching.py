@@ -1,13 +1,33 @@
 """Checks that a store is of a given book, whose sizes may have changed since."""
 
 import dataclasses
+import hashlib
 from itertools import zip_longest
 
+import torch
+
 from torchrisk.errors import InputError
-from torchrisk.monitoring.paths import contract_name, market_digest
+from torchrisk.instruments import Instrument
 from torchrisk.monitoring.store import PathStore
 from torchrisk.simulation import PortfolioProblem
 from torchrisk.simulation.transitions import Chain
+
+
+def contract_name(instrument: Instrument) -> str:
+    terms = (
+        f"{name}={value:.10g}" if isinstance(value, float) else f"{name}={value!r}"
+        for name, value in stated_terms(instrument).items()
+    )
+    return f"{type(instrument).__name__}({', '.join(terms)})"
+
+
+def market_digest(problem: PortfolioProblem) -> str:
+    """Changes with anything but the book that paths or their values depend on."""
+    model = problem.model
+    numbers = model.today, model.vol, model.drift, model.dividend, model.correlation.flatten()
+    parts = [f"{value:.9g}" for value in (problem.horizon, model.rate, *torch.cat(numbers).tolist())]
+    parts += [repr(model.dynamics), repr(model.factors), repr(problem.discount), *model.further_terms]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
 def matched(store: PathStore, problem: PortfolioProblem) -> PathStore:

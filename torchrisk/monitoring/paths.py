@@ -1,7 +1,6 @@
 """The nested simulation that fills a path store: Jiang, Hong and Nelson, sections 2.1 and 6."""
 
 import dataclasses
-import hashlib
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import Any
@@ -10,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchrisk.errors import InputError, SimulationError, flag, number, one_of, whole_number
-from torchrisk.instruments import Instrument, Portfolio, Position
-from torchrisk.instruments.base import stated_terms
+from torchrisk.instruments import Portfolio, Position
 from torchrisk.memory import block_size, within_memory
+from torchrisk.monitoring.matching import contract_name, market_digest
 from torchrisk.monitoring.starts import spread_state
 from torchrisk.monitoring.store import MOST_NUMBERS, PathStore
 from torchrisk.noise import Sobol, Stream
@@ -87,23 +86,6 @@ def added_paths(
     stream = root_stream(problem, seed).child("added", len(store), repr(time))
     run = _Simulation(Chain(problem), store.times.tolist(), settings, derivatives=False)
     return run.store(time, state.to(problem.device), 0.0, budget, stream, engine, progress)
-
-
-def contract_name(instrument: Instrument) -> str:
-    terms = (
-        f"{name}={value:.10g}" if isinstance(value, float) else f"{name}={value!r}"
-        for name, value in stated_terms(instrument).items()
-    )
-    return f"{type(instrument).__name__}({', '.join(terms)})"
-
-
-def market_digest(problem: PortfolioProblem) -> str:
-    """Changes with anything but the book that paths or their values depend on."""
-    model = problem.model
-    numbers = model.today, model.vol, model.drift, model.dividend, model.correlation.flatten()
-    parts = [f"{value:.9g}" for value in (problem.horizon, model.rate, *torch.cat(numbers).tolist())]
-    parts += [repr(model.dynamics), repr(model.factors), repr(problem.discount), *model.further_terms]
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
 def unit_book(problem: PortfolioProblem) -> Portfolio:
