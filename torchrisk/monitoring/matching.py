@@ -8,6 +8,7 @@ import torch
 
 from torchrisk.errors import InputError
 from torchrisk.instruments import Instrument
+from torchrisk.instruments.base import stated_terms
 from torchrisk.monitoring.store import PathStore
 from torchrisk.simulation import PortfolioProblem
 from torchrisk.simulation.transitions import Chain
