@@ -85,10 +85,13 @@ def cells(covered: np.ndarray, widths: np.ndarray) -> list[str]:
 
 
 def coverage() -> None:
+    """The next arguments, if any, are the seeds at the larger budget: for ex100, and for the other cases."""
+    dear, cheap = map(int, sys.argv[2:] or (SEEDS, SEEDS))
+
     def rows() -> Iterator[Sequence[object]]:
-        for budget in (1e5, 1e6):
+        for budget in (1e5, 1e6)[: 1 + bool(cheap)]:
             for case in ("gaussian", "put", "barrier", "ex10", "ex10e", "ex100"):
-                known, count = four_measures(case), 60 if (case, budget) == ("ex100", 1e6) else SEEDS
+                known, count = four_measures(case), SEEDS if budget < 1e6 else dear if case == "ex100" else cheap
                 for way, estimator in WAYS.items():
                     name, problem = f"cover-{case}-{way}-{budget:.0f}", functools.partial(experiment, case)
                     found = trials(name, problem, list(known), count, estimator=estimator, budget=budget)
@@ -97,16 +100,16 @@ def coverage() -> None:
     def atoms() -> Iterator[Sequence[object]]:
         # Where all three options are knocked out, the loss is the book's value today.
         problem, atom = functools.partial(experiment, "barrier"), experiment("barrier").value
-        for budget in (1e5, 1e6):
+        for budget, count in ((1e5, SEEDS), (1e6, cheap))[: 1 + bool(cheap)]:
             for way, estimator in WAYS.items():
                 name = f"atom-{way}-{budget:.0f}"
                 _, lows, highs = trials(
-                    name, problem, [tr.ValueAtRisk(0.999)], SEEDS, estimator=estimator, budget=budget
+                    name, problem, [tr.ValueAtRisk(0.999)], count, estimator=estimator, budget=budget
                 )
                 covered = ((lows <= atom) & (atom <= highs)).mean()
-                yield way, scientific(budget), f"{covered:.1%}", scientific((highs - lows).mean() / 2)
+                yield way, scientific(budget), count, f"{covered:.1%}", scientific((highs - lows).mean() / 2)
 
-    print_table(("basis", "budget", "VaR 99.9% at the atom: covered", "mean half-width"), atoms())
+    print_table(("basis", "budget", "seeds", "VaR 99.9% at the atom: covered", "mean half-width"), atoms())
     print_table(("case", "basis", "budget", "seeds", *NAMES), rows())
 
 
@@ -124,7 +127,7 @@ def book_truths(seed: int) -> dict[Any, float]:
         tr.LossProbability(threshold),
         tr.ExcessLoss(threshold),
     ]
-    return dict(zip(measures, trials(f"book{seed}-exact", exact, measures, 1, budget=2**23)[0, 0], strict=True))
+    return dict(zip(measures, trials(f"book{seed}-exact", exact, measures, 1, budget=2**22)[0, 0], strict=True))
 
 
 def books() -> None:

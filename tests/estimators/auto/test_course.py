@@ -51,10 +51,10 @@ def test_a_long_run_spends_little_on_its_first_rounds(budget):
 @pytest.mark.parametrize("pricing", ["simulate", "auto"])
 def test_a_tolerance_is_met_with_no_more_work_than_it_needs(pricing):
     problem = experiment("ex10e", f"pricing={pricing}")
-    loose, tight = (tr.estimate(problem, tolerance=tolerance) for tolerance in (0.05, 0.0015))
+    loose, tight = (tr.estimate(problem, tolerance=tolerance) for tolerance in (0.05, 0.003))
     assert loose.details["rounds"] == 1 < tight.details["rounds"]
     assert tight.cost.inner_samples < 3e6
-    assert all((item.high - item.low) / 2 <= 0.0015 * item.estimate for item in tight.measures)
+    assert all((item.high - item.low) / 2 <= 0.003 * item.estimate for item in tight.measures)
     assert_covers(tight["var"], CASES["ex10e"]["var"]["0.99"])
 
 

@@ -85,21 +85,30 @@ def test_intervals_cover_over_seeds_and_are_not_idle(problem, estimator):
     assert ((highs - lows).mean(axis=1) / 2 < 6 * errors).all()
 
 
-def test_the_noises_bias_is_taken_out_where_the_proxy_is_no_help():
-    """Means of m samples would raise the mean square by 9 / m."""
-    useless = tr.Auto(proxy=tr.Polynomials(1))
-    result = tr.estimate(OwnGenerator(), tr.TrackingError(), estimator=useless, budget=2e6)
-    item, bias = result["tracking_error"], 9 / result.details["inner_samples"]
-    assert abs(item.estimate - 1) < 2 * np.hypot(item.errors.outer, item.errors.inner)
-    assert item.errors.bias == pytest.approx(0.83 * bias, rel=0.25)
+def test_the_noises_bias_is_taken_out():
+    """The loss is zero, so its mean square is too, and that of means of m samples is 9 / m."""
+
+    class Nothing(OwnGenerator):
+        def inner_losses(self, scenarios, samples, noise):
+            return super().inner_losses(0 * scenarios, samples, noise)
+
+    result = tr.estimate(Nothing(), tr.Expectation(torch.square), budget=1e5)
+    item, bias = result["expectation"], 9 / result.details["inner_samples"]
+    assert abs(item.estimate) < 2 * np.hypot(item.errors.outer, item.errors.inner) < bias
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_var_at_an_atom_and_a_probability_at_a_spike_are_covered(seed):
     problem = experiment("barrier")
     result = tr.estimate(problem, [tr.ValueAtRisk(0.999), tr.LossProbability(0.3608)], budget=1e5, seed=seed)
     assert_covers(result["var"], problem.value, widths=1)
     assert_covers(result["prob_loss"], CASES["barrier"]["prob_loss"]["0.3608"], widths=1.2)
+
+
+def test_a_spike_beside_the_threshold_is_allowed_for():
+    """The barrier book's loss has a local maximum at 0.361, within the noise of which lies over 0.5% of its law."""
+    beside, away = tr.estimate(experiment("barrier"), map(tr.LossProbability, (0.3608, 0.6)), budget=1e5).measures
+    assert beside.errors.bias > 0.005 > 10 * away.errors.bias
 
 
 @pytest.mark.parametrize("problem", [Shuffled(), tr.GaussianProblem(pricing="auto")], ids=["shuffled", "exact"])

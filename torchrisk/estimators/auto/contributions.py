@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from scipy import special
 from torch import Tensor
 
 from torchrisk.estimators.auto.rounds import Reached
@@ -35,7 +34,7 @@ def contributions(
     """Closed forms are averaged over many scenarios by the proxy's loss, and corrected as the measures are."""
     wide, correction, pool = reached.wide, reached.correction, reached.pool
     known, proxies = positions.known_losses(wide.of(pool.candidates), wide.of(pool.extras)), wide.of(pool.losses)
-    multiple = float(special.stdtrit(len(pool.losses) - 1, (1 + request.confidence) / 2))
+    multiple = pool.multiple(request.confidence)
     is_simulated = torch.zeros(len(positions), dtype=torch.bool, device=known.device)
     is_simulated[positions.simulated] = True
     count = len(wide if correction is None else correction.selection)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from scipy import special
 from torch import Tensor
 
 from torchrisk.estimators.auto.corrected import Corrected
@@ -49,8 +48,8 @@ class _Evidence(NamedTuple):
     """What may be wrong in either direction, and would not show in the gap."""
 
     def figure(self) -> Figure:
-        down = max(_FURTHER * self.gap + self.gap_error, -_BACK * self.gap) + self.unseen
-        up = max(self.gap_error - _FURTHER * self.gap, _BACK * self.gap) + self.unseen
+        down = max(_FURTHER * self.gap + self.gap_error / 2, -_BACK * self.gap) + self.unseen
+        up = max(self.gap_error / 2 - _FURTHER * self.gap, _BACK * self.gap) + self.unseen
         outer, inner = (self.outer, self.inner) if self.outer or self.inner else (1.0, 0.0)
         share = (self.below + self.above) / 2 / math.hypot(outer, inner)
         interval = Interval(self.estimate, self.estimate - self.below - down, self.estimate + self.above + up)
@@ -91,7 +90,7 @@ class _Neighbourhood:
 
     def __init__(self, pool: Pool, correction: Correction | None, threshold: float | None, confidence: float) -> None:
         self._pool, self._correction = pool, correction
-        self._multiple = float(special.stdtrit(len(pool.losses) - 1, (1 + confidence) / 2))
+        self._multiple = pool.multiple(confidence)
         self._corrected, self._trust, self._reach = None, 0.0, 0.0
         if correction is not None:
             blur = 0.0

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from torchrisk.estimators.base import require_finite
@@ -43,6 +44,10 @@ class Pool:
     @property
     def kept(self) -> int:
         return self.candidates.shape[1]
+
+    def multiple(self, confidence: float) -> float:
+        """Standard errors in a margin. Student's t gets half its degrees of freedom, for tails' means are skewed."""
+        return float(special.stdtrit((len(self.losses) - 1) // 2, (1 + confidence) / 2))
 
     def weight_near(self, threshold: float) -> float:
         """The probability that one scenario stands for, near the threshold."""
