@@ -27,7 +27,7 @@ def test_a_simulated_position_has_an_interval_and_keeps_its_starting_level():
     "table",
     [
         "name,symbol,price,vol,rate\nCrash,,-15%,,-0.01\nCrash,b,0.1,,\nCrash,A,,10%,\n",
-        "Scenario;Ticker;Spot (%);Vol (%);Rate (%)\nCrash;*;(15);;-1,0\nCrash;b;10;n/a;\nCrash;A;;10;\n",
+        "Scenario;Ticker;Spot (%);Vol (%);Rate (%)\nCrash;*;(15);;-1,0\nCRASH;b;10;n/a;\nCrash;A;;10;\n",
     ],
 )
 def test_a_table_gives_the_stresses(write, table):

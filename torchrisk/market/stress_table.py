@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torchrisk.errors import InputError
 from torchrisk.market.numbers import MISSING, Numbers
-from torchrisk.market.table import Row, Source, Table, column_key, named_header, read_table
+from torchrisk.market.table import Row, Source, Table, column_key, key, named_header, read_table
 from torchrisk.simulation.stresses import OTHERS, Stress
 
 _ALIASES = {
@@ -42,9 +42,11 @@ def read_stresses(source: Source, *, decimal: str | None = None, encoding: str |
     table.warn_unused([*places.values(), *shocks], list(_ALIASES))
     numbers = Numbers(table, shocks, decimal)
     found: dict[str, dict[str, dict[str, float]]] = {}
+    spellings: dict[str, str] = {}
     for row in table.rows:
         if not (name := row.cells[places["name"]]):
             raise InputError(f"{table.where(row, places['name'])}: the cell is empty. Name the stress")
+        name = spellings.setdefault(key(name), name)
         own = found.setdefault(name, {kind: {} for kind in _LIKELY})
         for at, (kind, title) in shocks.items():
             if row.cells[at].lower() not in MISSING:
