@@ -1,118 +1,182 @@
-"""Inner samples a second on `put` beside NumPy and QuantLib, and peak memory. Run it on a quiet machine."""
+"""The engine's speed and memory, beside its peers: python benchmarks/engine.py [SECTION ...]. It wants a quiet machine.
 
+The sections are samples, proxy, accuracy, startup and memory. `samples=put,asian` takes only those books.
+"""
+
+import functools
 import math
 import resource
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
-from common import CASES, machine, print_table
+import torch
+from common import experiment, machine, print_table
+from peers import books, with_numba, with_numpy, with_pfhedge, with_quantlib
 
 import torchrisk as tr
-from torchrisk.instruments import Put
+from torchrisk.instruments import AsianCall, Put
+from torchrisk.noise import Stream
 
-SPOT, STRIKE, VOL, RATE, DRIFT, HORIZON, EXPIRY = 100.0, 95.0, 0.2, 0.03, 0.08, 1 / 52, 0.25
-INNER, ROUNDS = 4096, 7
-LEFT = EXPIRY - HORIZON
-
-Pricer = Callable[[int, int], float]
-"""Takes a number of scenarios and a seed, and gives the mean loss."""
+BOOKS = ("put", "barrier", "asian", "heston", "himalayan", "ex100")
+PEERS = {"NumPy": with_numpy, "Numba": with_numba, "pfhedge": with_pfhedge, "QuantLib": with_quantlib}
+INNER, ROUNDS, SECONDS = 4096, 5, 0.35
 
 
-def ours(scenarios: int, seed: int, threads: int | None = None, inner: int = INNER) -> float:
-    model = tr.GBM(["S"], spot=SPOT, vol=VOL, rate=RATE, drift=DRIFT)
-    book = tr.Portfolio([tr.Position(Put("S", strike=STRIKE, expiry=EXPIRY))])
-    problem = tr.PortfolioProblem(model, book, HORIZON, pricing="simulate", device="cpu")
-    measures = [tr.MeanLoss(), tr.ValueAtRisk(0.99)]
-    estimator = tr.Nested(scenarios=scenarios, inner_samples=inner)
-    result = tr.estimate(problem, measures, estimator=estimator, seed=seed, engine=tr.LocalEngine(threads))
-    return result["mean_loss"].estimate
+@functools.cache
+def problem_of(book: str) -> tr.PortfolioProblem:
+    if book not in ("asian", "heston"):
+        return experiment(book)
+    model = tr.GBM("S", spot=100, vol=books.VOL, rate=books.RATE, drift=0.08)
+    contract = AsianCall("S", strike=books.ASIAN_STRIKE, expiry=1, fixings=12)
+    if book == "heston":
+        heston = tr.Heston(kappa=books.KAPPA, theta=books.THETA, vol_of_vol=books.ETA, rho=books.RHO)
+        model, contract = model.with_dynamics(heston), Put("S", strike=books.PUT_STRIKE, expiry=0.25)
+    return tr.PortfolioProblem(model, tr.Portfolio([tr.Position(contract)]), books.HORIZON, device="cpu")
 
 
-def horizon_spots(scenarios: int, generator: np.random.Generator) -> np.ndarray:
-    return SPOT * np.exp((DRIFT - VOL**2 / 2) * HORIZON + VOL * math.sqrt(HORIZON) * generator.normal(size=scenarios))
+def ours(book: str, threads: int, scenarios: int, seed: int, inner: int = INNER) -> tr.Result:
+    estimator, engine = tr.Nested(scenarios=scenarios, inner_samples=inner), tr.LocalEngine(threads)
+    return tr.estimate(problem_of(book), tr.ValueAtRisk(0.99), estimator=estimator, seed=seed, engine=engine)
 
 
-def with_numpy(scenarios: int, seed: int, dtype: type = np.float64) -> float:
-    """NumPy's fastest generator, one reused buffer that fits the cache, and every operation in place."""
-    generator = np.random.Generator(np.random.SFC64(seed))
-    medians = (horizon_spots(scenarios, generator) * math.exp((RATE - VOL**2 / 2) * LEFT)).astype(dtype)
-    block, values = np.empty((16, INNER), dtype), np.empty(scenarios)
-    for start in range(0, scenarios, len(block)):
-        generator.standard_normal(out=block, dtype=dtype)
-        block *= VOL * math.sqrt(LEFT)
-        np.exp(block, out=block)
-        block *= medians[start : start + len(block), None]
-        np.minimum(block, STRIKE, out=block)
-        values[start : start + len(block)] = STRIKE - block.mean(axis=1)
-    return CASES["put"]["value"] - math.exp(-RATE * LEFT) * float(values.mean())
+def theirs(value: Callable[..., np.ndarray], drawn: np.ndarray, scenarios: int, seed: int) -> np.ndarray:
+    return value(drawn[:scenarios], INNER, seed)
 
 
-def with_quantlib(scenarios: int, seed: int) -> float:
-    import QuantLib as ql
-
-    today, count, spot = ql.Date(2, 1, 2024), ql.Actual364(), ql.SimpleQuote(SPOT)
-    ql.Settings.instance().evaluationDate = today
-    rate = ql.YieldTermStructureHandle(ql.FlatForward(today, RATE, count))
-    vol = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), VOL, count))
-    process = ql.BlackScholesProcess(ql.QuoteHandle(spot), rate, vol)
-    option = ql.VanillaOption(
-        ql.PlainVanillaPayoff(ql.Option.Put, STRIKE), ql.EuropeanExercise(today + round(364 * LEFT))
-    )
-    values = []
-    for index, level in enumerate(horizon_spots(scenarios, np.random.default_rng(seed))):
-        spot.setValue(float(level))
-        engine = ql.MCEuropeanEngine(process, "pseudorandom", timeSteps=1, requiredSamples=INNER, seed=1 + index)
-        option.setPricingEngine(engine)
-        values.append(option.NPV())
-    return CASES["put"]["value"] - statistics.fmean(values)
+def timed(function: Callable[..., Any], *arguments: Any) -> float:
+    started = time.perf_counter()
+    function(*arguments)
+    return time.perf_counter() - started
 
 
-WAYS: dict[str, tuple[Pricer, int]] = {
-    "torchrisk": (ours, 2**17),
-    "torchrisk, one thread": (lambda scenarios, seed: ours(scenarios, seed, threads=1), 2**16),
-    "NumPy, float64": (with_numpy, 2**13),
-    "NumPy, float32": (lambda scenarios, seed: with_numpy(scenarios, seed, np.float32), 2**13),
-    "QuantLib MCEuropeanEngine": (with_quantlib, 2**8),
-}
+def check(book: str, name: str, scenarios: np.ndarray) -> None:
+    """A peer must value the same book: its values agree with ours within their noise."""
+    problem, few = problem_of(book), scenarios[:4]
+    samples = problem.value - problem.inner_losses(torch.from_numpy(few), 4 * INNER, Stream(2).noise())
+    gaps = getattr(PEERS[name], book)(few, 4 * INNER, 1) - samples.mean(dim=1).numpy()
+    # Ours watch a barrier with less noise than QuantLib's, so the allowance is for three times our variance.
+    if (abs(gaps) > 4.5 * (samples.std(dim=1).numpy() * math.sqrt(3 / (4 * INNER)) + 1e-5)).any():
+        raise SystemExit(f"{name} values {book} differently, by {gaps}")
 
 
-def speed() -> None:
-    """The ways take turns, so a slow spell of the machine falls on all. The first round warms up."""
-    times: dict[str, list[float]] = {name: [] for name in WAYS}
-    for seed in range(ROUNDS + 1):
-        for name, (pricer, scenarios) in WAYS.items():
-            started = time.perf_counter()
-            mean_loss = pricer(scenarios, seed)
-            times[name].append((time.perf_counter() - started) / (scenarios * INNER) * 1e9)
-            # The loss has a deviation of 0.72.
-            if abs(mean_loss - CASES["put"]["mean_loss"]) > 5 * 0.72 / math.sqrt(scenarios):
-                raise SystemExit(f"{name} gives a wrong mean loss: {mean_loss}")
-    medians = {name: statistics.median(values[1:]) for name, values in times.items()}
-    rows = [(name, f"{ns:.2f}", f"{1e3 / ns:,.1f}", f"{ns / medians['torchrisk']:.1f}") for name, ns in medians.items()]
-    print_table(("way", "ns a sample", "million samples a second", "time over torchrisk's"), rows)
+def nanoseconds(book: str) -> dict[str, float]:
+    """The median time of a sample by each way. They take turns, so that a slow spell of the machine falls on all."""
+    drawn = np.ascontiguousarray(problem_of(book).scenarios(2**15, Stream(1).noise()).numpy())
+    ways = {name: functools.partial(ours, book, threads) for name, threads in (("two", 2), ("one", 1))}
+    for name, peer in PEERS.items():
+        if hasattr(peer, book):
+            check(book, name, drawn)
+            ways[name] = functools.partial(theirs, getattr(peer, book), drawn)
+    counts = dict.fromkeys(ways, 2)
+    for name, way in ways.items():
+        way(2, 0)
+        while (seconds := timed(way, counts[name], 0)) < SECONDS / 3:
+            counts[name] *= 2
+        counts[name] = 2 * math.ceil(counts[name] * SECONDS / seconds / 2)
+    rounds = [{name: timed(way, counts[name], seed) for name, way in ways.items()} for seed in range(ROUNDS)]
+    return {name: 1e9 * statistics.median(times[name] for times in rounds) / (counts[name] * INNER) for name in ways}
+
+
+def samples(chosen: Sequence[str] = BOOKS) -> None:
+    def row(book: str) -> list[str]:
+        times = nanoseconds(book)
+        ratios = (
+            f"{times[name] / times['two']:.{1 + (name == 'one')}f}" if name in times else "" for name in ("one", *PEERS)
+        )
+        return [f"`{book}`", f"{1e3 / times['two']:,.1f}", f"{times['two']:.3g}", *ratios]
+
+    print_table(["book", "million samples a second", "ns a sample", "one thread", *PEERS], map(row, chosen))
+
+
+def proxy() -> None:
+    def rows() -> Iterator[list[str]]:
+        for book in ("put", "ex10", "ex100"):
+            problem, exact = experiment(book), experiment(book, "pricing=auto")
+            fitted, _ = tr.train(problem, budget=1e5)
+            scenarios = problem.scenarios(2**22 // len(problem.factor_names), Stream(1).noise())
+            ways = fitted.predict, lambda rows, loss=exact.known_loss: [loss(block) for block in rows.split(2**13)]
+            rates = (len(scenarios) / min(timed(way, scenarios) for _ in range(3)) / 1e6 for way in ways)
+            yield [f"`{book}`", *(f"{rate:.3g}" for rate in rates)]
+
+    print_table(["million scenarios a second", "splines", "closed forms"], rows())
+
+
+def accuracy(chosen: Sequence[str] = ("put", "barrier", "ex10")) -> None:
+    """Each estimator runs at growing budgets until its root mean squared error is 1%, or a run takes too long."""
+    names = "Auto", "Regression", "Weighted", "Multilevel", "Adaptive", "Jackknife", "Nested"
+
+    def seconds(book: str, name: str) -> str:
+        problem, exact = experiment(book), experiment(book, "pricing=auto")
+        level = tr.estimate(exact, tr.ValueAtRisk(0.99), estimator=tr.Regression(scenarios=2**20))["var"].estimate
+        points = []
+        for budget in (int(2e4 * 4**step) for step in range(10)):
+            try:
+                runs = [
+                    tr.estimate(
+                        problem, tr.LossProbability(level), estimator=getattr(tr, name)(), budget=budget, seed=seed
+                    )
+                    for seed in range(8)
+                ]
+            except tr.InputError:
+                continue
+            error = math.sqrt(statistics.fmean((run.measures[0].estimate / 0.01 - 1) ** 2 for run in runs))
+            points.append((statistics.median(run.cost.seconds for run in runs), error))
+            if error < 0.01:
+                return f"{points[-1][0]:.2g}"
+            if points[-1][0] > 0.25:
+                break
+        return f"{points[-1][1]:.0%} after {points[-1][0]:.2g}" if points else ""
+
+    rows = ([f"`{name.lower()}`", *(seconds(book, name) for book in chosen)] for name in names)
+    print_table(["seconds to an error of 1%", *(f"`{book}`" for book in chosen)], rows)
+
+
+def startup() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        commands = {
+            "`python -c 'import torch'`": ["-c", "import torch"],
+            "`torchrisk estimate --help`": ["-m", "torchrisk", "estimate", "--help"],
+            "a mistyped key": ["-m", "torchrisk", "estimate", "horizn=1d"],
+            "the whole of `torchrisk estimate experiment=put`": [
+                "-m",
+                "torchrisk",
+                "estimate",
+                "experiment=put",
+                f"out={folder}",
+            ],
+        }
+        run = functools.partial(subprocess.run, capture_output=True, check=False)
+        rows = (
+            [name, f"{min(timed(run, [sys.executable, *words]) for _ in range(3)):.2f}"]
+            for name, words in commands.items()
+        )
+        print_table(["fresh process", "seconds"], rows)
 
 
 def memory() -> None:
     """Each size runs in a fresh process, whose peak includes the imports."""
     rows = []
     for inner in (10**4, 10**5):
-        done = subprocess.run([sys.executable, __file__, str(inner)], capture_output=True, text=True, check=True)
-        rows.append((f"1e{math.log10(inner) + 4:.0f}", done.stdout.strip()))
-    print_table(("inner samples, in 10,000 scenarios", "peak memory, MB"), rows)
+        done = subprocess.run([sys.executable, __file__, f"peak={inner}"], capture_output=True, text=True, check=True)
+        rows.append((f"1e{math.log10(inner) + 4:.0f}", done.stdout.split()[-1]))
+    print_table(("inner samples of `put`, in 10,000 scenarios", "peak memory, MB"), rows)
+
+
+def peak(inner: Sequence[str]) -> None:
+    ours("put", 2, 10**4, 1, int(inner[0]))
+    print(round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)))
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
-        ours(10**4, 1, inner=int(sys.argv[1]))
-        print(
-            round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))
-        )
-    else:
-        print(machine())
-        # A child starts from its parent's peak, so this comes first.
-        memory()
-        speed()
+    print(machine())
+    # A child starts from its parent's peak, so memory comes first.
+    sections = {section.__name__: section for section in (memory, startup, samples, proxy, accuracy, peak)}
+    for word in sys.argv[1:] or list(sections)[:-1]:
+        name, _, chosen = word.partition("=")
+        sections[name](*[chosen.split(",")] * bool(chosen))
