@@ -57,4 +57,5 @@ class Rows:
         """The rows as a tensor to overwrite, which shares memory with `tensor` only if `copy` is false."""
         rows = self(tensor)
         is_free = isinstance(self._index, Tensor) or not (copy or rows.requires_grad or rows.stride(0) == 0)
-        return rows if is_free else rows.clone(memory_format=torch.contiguous_format)
+        # A product, because the memcpy behind clone can be many times slower on AMD processors.
+        return rows if is_free else (rows * 1).contiguous()

@@ -4,10 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrisk.errors import number
+from torchrisk.models import kernels
+from torchrisk.noise.compiled import suits
 
 _SWITCH = 1.5
 
@@ -48,12 +51,19 @@ class HestonStep:
         self._mean = held(theta * fall, 1 - fall)
         self._spread = held(theta * (eta * fall) ** 2 / (2 * kappa), eta**2 * (1 - fall) * fall / kappa)
         self._rho, self._rest, self._own, self._tilt = held(rho, (1 - rho**2).sqrt(), own, later + own / 2)
+        constants = *self._mean, *self._spread, self._rho, self._rest, self._own, self._tilt
+        self._terms = torch.cat([*constants, torch.full_like(self._rho, length / 2)], dim=1)
 
     def __call__(self, variance: Tensor, shocks: Tensor, spare: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The move of the log price, whose exponential has mean 1; that move's variance; and the next variance.
 
         `shocks` are the prices' normals, and `spare` are independent ones.
         """
+        if suits(variance, shocks, spare):
+            out = np.empty((3, *variance.shape), np.float32)
+            given = (tensor.contiguous().numpy() for tensor in (variance, shocks, spare, self._terms))
+            kernels.heston_step(*given, np.float32(_SWITCH), out)
+            return torch.from_numpy(out[0]), torch.from_numpy(out[1]), torch.from_numpy(out[2])
         driving = torch.addcmul(self._rho * shocks, self._rest, spare)
         apart = torch.addcmul(self._rest * shocks, self._rho, spare, value=-1)
         mean = torch.addcmul(self._mean[0], self._mean[1], variance)

@@ -6,13 +6,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchrisk.models import kernels
 from torchrisk.models.base import Model
 from torchrisk.models.correlation import square_root
 from torchrisk.models.moving_vols import VolScales
 from torchrisk.noise import Noise
+from torchrisk.noise.compiled import suits
 from torchrisk.tensors import LOG2_E, Rows
 
 # The transform is a dense matrix, whose cost grows with the square of the dates.
@@ -86,6 +89,9 @@ class RiskNeutral:
         self.vol_scales = VolScales(model, assets, device)
         self._convexity = (vol**2 / 2 * (times - start)).view(-1, 1, 1).to(device)
         self.rows = len(nodes)
+        self._firsts, self._following = self._steps[0][0].start if self._steps else self.rows, np.full(self.rows, -1)
+        for later, earlier in self._steps:
+            self._following[earlier] = range(later.start, later.stop)
         self._dtype = dtype
         self._assets = Rows(assets, device)
         self._growth = growth.exp().view(-1, 1, 1).to(device)
@@ -109,6 +115,10 @@ class RiskNeutral:
         for rows, roots in self._mixes:
             independent = shocks.index_select(0, rows).view(len(rows) // roots.shape[1], roots.shape[1], -1)
             shocks.index_copy_(0, rows, (roots @ independent).view(-1, *shocks.shape[1:]))
+        if scales is None and suits(shocks, medians) and shocks.is_contiguous():
+            flat = shocks.numpy().reshape(self.rows, medians.shape[1] * samples)
+            kernels.grow(flat, self._scale.numpy().ravel(), self._following, self._firsts)
+            return shocks.mul_(medians)
         shocks.mul_(self._scale if scales is None else self._scale * scales.to(self._dtype))
         for later, earlier in self._steps:
             shocks[later].add_(shocks[earlier])

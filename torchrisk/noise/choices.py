@@ -8,7 +8,8 @@ from numpy import uint32, uint64
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchrisk.noise.kernels import LANES, _kernel, philox
+from torchrisk.noise.compiled import kernel
+from torchrisk.noise.kernels import LANES, philox
 from torchrisk.noise.streams import CPU, Noise, Stream
 
 _ONE = 2**31
@@ -53,7 +54,7 @@ class Choices:
         return slots.where(words < chances, others).long()
 
 
-@_kernel
+@kernel
 def _fill(out: NDArray[Any], table: NDArray[Any], address: NDArray[uint32]) -> None:
     k0, k1, stream = uint64(address[0]), uint64(address[1]), uint64(address[2])
     mask, slots, words = uint64(len(table) - 1), np.empty(2 * LANES, uint32), np.empty(2 * LANES, uint32)

@@ -6,13 +6,13 @@ and a float64 run see the same draws.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 from numpy import float32, int32, uint32, uint64
 from numpy.typing import NDArray
+
+from torchrisk.noise.compiled import inline, kernel, log
 
 LANES = 256
 """Philox counters, or Sobol points, handled by one pass of an inner loop."""
@@ -22,18 +22,9 @@ CHUNK = 4 * LANES
 
 _LOW_WORD = uint64(0xFFFFFFFF)
 _WORD = uint64(32)
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-_inline: Callable[..., Any] = numba.njit(inline="always", **_OPTIONS)
 
 
-def _kernel(function: Callable[..., None]) -> Any:
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # A read-only install with no cache folder: compile in each process.
-        return numba.njit(**_OPTIONS)(function)
-
-
-@_inline
+@inline
 def philox(c0: Any, c1: Any, c2: Any, c3: Any, k0: Any, k1: Any) -> tuple[Any, Any, Any, Any]:
     """Philox4x32-10 (Salmon et al., 2011), on 32-bit words held in uint64."""
     for _ in range(10):
@@ -45,23 +36,11 @@ def philox(c0: Any, c1: Any, c2: Any, c3: Any, k0: Any, k1: Any) -> tuple[Any, A
     return c0 & _LOW_WORD, c1 & _LOW_WORD, c2 & _LOW_WORD, c3 & _LOW_WORD
 
 
-@_inline
-def _log(x: Any) -> Any:
-    """log x, from x = 2^e m with m in [0.71, 1.41) and the series of 2 atanh((m - 1) / (m + 1))."""
-    bits: Any = float32(x).view(int32)
-    exponent = int32(int32(bits - int32(0x3F3504F3)) >> int32(23))
-    m: Any = int32(bits - int32(exponent << int32(23))).view(float32)
-    s = (m - float32(1)) / (m + float32(1))
-    q = s * s
-    series = float32(2 / 5) + q * (float32(2 / 7) + q * float32(2 / 9))
-    return float32(exponent) * float32(math.log(2)) + s * (float32(2) + q * (float32(2 / 3) + q * series))
-
-
-@_inline
+@inline
 def _box_muller(radial: Any, angular: Any) -> tuple[Any, Any]:
     """Two normals from two words. The largest possible is 6.66."""
     uniform = (float32(int32(uint32(radial) >> uint32(1))) + float32(0.5)) * float32(2.0**-31)
-    radius = np.sqrt(abs(float32(2) * _log(uniform)))
+    radius = np.sqrt(abs(float32(2) * log(uniform)))
     # The angle spans half a circle, where short Taylor series suffice; its last bit picks the half.
     angle = float32(int32(angular)) * float32(math.pi * 2.0**-32)
     half = float32(int32(int32(angular) & int32(1))) * float32(2) - float32(1)
@@ -73,7 +52,7 @@ def _box_muller(radial: Any, angular: Any) -> tuple[Any, Any]:
     return radius * half * cosine, radius * angle * sine
 
 
-@_kernel
+@kernel
 def fill_normals(out: NDArray[Any], address: NDArray[uint32], draw: int) -> None:
     """Fill `out`, a whole number of chunks, with draw number `draw` of the stream at `address` [3]."""
     k0, k1, stream = uint64(address[0]), uint64(address[1]), uint64(address[2])
@@ -91,7 +70,7 @@ def fill_normals(out: NDArray[Any], address: NDArray[uint32], draw: int) -> None
             target[lane], target[lane + 2 * LANES] = _box_muller(words[lane], words[lane + 2 * LANES])
 
 
-@_inline
+@inline
 def inverse_normal(word: Any) -> Any:
     """The normal quantile at (word + 1/2) / 2^32, which is never 0 or 1 (Wichura's AS 241, 7 digits)."""
     upper = uint32(word) >= uint32(0x80000000)
@@ -103,7 +82,7 @@ def inverse_normal(word: Any) -> Any:
     top = q * (float32(3.3871327179) + r * top)
     bottom = float32(17.895169469) + r * (float32(78.757757664) + r * float32(67.187563600))
     bottom = float32(1) + r * bottom
-    t = np.sqrt(-_log(tail)) - float32(1.6)
+    t = np.sqrt(-log(tail)) - float32(1.6)
     far_top = float32(2.7568153900) + t * (float32(1.3067284816) + t * float32(0.17023821103))
     far_top = float32(1.4234372777) + t * far_top
     far_bottom = float32(1) + t * (float32(0.73700164250) + t * float32(0.12021132975))
@@ -112,7 +91,7 @@ def inverse_normal(word: Any) -> Any:
     return size if upper else -size
 
 
-@_inline
+@inline
 def _reverse(x: Any) -> Any:
     x = uint32(((x >> uint32(1)) & uint32(0x55555555)) | ((x & uint32(0x55555555)) << uint32(1)))
     x = uint32(((x >> uint32(2)) & uint32(0x33333333)) | ((x & uint32(0x33333333)) << uint32(2)))
@@ -121,7 +100,7 @@ def _reverse(x: Any) -> Any:
     return uint32((x >> uint32(16)) | (x << uint32(16)))
 
 
-@_inline
+@inline
 def _scramble(x: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """A nested scramble of bit-reversed `x`: sums and products carry only toward less significant digits.
 
@@ -134,7 +113,7 @@ def _scramble(x: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     return uint32(x ^ uint32(x * uint32(0x6A09E668)))
 
 
-@_inline
+@inline
 def _sobol_point(directions: Any, index: Any) -> Any:
     point = uint32(0)
     for bit in range(directions.size):
@@ -142,7 +121,7 @@ def _sobol_point(directions: Any, index: Any) -> Any:
     return point
 
 
-@_kernel
+@kernel
 def fill_sobol(
     out: NDArray[Any], directions: NDArray[uint32], address: NDArray[uint32], dimension: int, start: int
 ) -> None:

@@ -4,17 +4,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrisk.errors import InputError
 from torchrisk.instruments import Instrument, Market
-from torchrisk.models import Model
+from torchrisk.models import Model, kernels
 from torchrisk.models.moving_vols import VolScales
+from torchrisk.noise.compiled import suits
 from torchrisk.simulation.batches import Batch, StateColumns
 from torchrisk.simulation.formula_pricer import FormulaBatch
 from torchrisk.tensors import LOG2_E, Rows
 from torchrisk.times import INSTANT
+
+# With fewer samples in a scenario, the kernel's loop is too short for SIMD.
+_LEAST_IN_KERNEL = 32
 
 
 class FutureLayout:
@@ -136,6 +141,12 @@ class FuturePath:
         rate = rates[self.index][step]
         if self.bridge_rates is None and (scale := self.vol_scale) is not None:
             rate = (rate / (scale**2).clamp(min=1e-12)).to(rate.dtype)
-        exponent = distance(first) * rate * distance(last)
+        rate = distance(first) * rate
+        if rate.shape[-1] == 1 and last.shape[-1] >= _LEAST_IN_KERNEL and suits(rate, last):
+            levels = torch.as_tensor(barrier, dtype=last.dtype).expand(len(last), 1, 1).flatten().contiguous()
+            out = np.empty(last.shape, np.float32)
+            kernels.bridge_survival(last.numpy(), levels.numpy(), side, rate[..., 0].contiguous().numpy(), out)
+            return torch.from_numpy(out)
+        exponent = rate * distance(last)
         # Below -64 the chance of touching is nil, and exp2 is slow on its way to underflow.
         return 1 - exponent.clamp(min=-64).exp2_()

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchrisk.noise.kernels import _kernel
+from torchrisk.noise.compiled import kernel
 
 # Rows that are a power of two apart would compete for the same lines of the cache.
 _PADDING = 16
@@ -38,7 +38,7 @@ class Records:
         return [(table, piece.view(*table.shape[:-1], -1, 1, 1)) for table, piece in pieces]
 
 
-@_kernel
+@kernel
 def _gather(out: NDArray[Any], records: NDArray[Any], positions: NDArray[np.int64]) -> None:
     # A few positions at a time, column by column: their records stay in the cache, and the writes are in order.
     for start in range(0, len(positions), 128):
