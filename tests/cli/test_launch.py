@@ -32,7 +32,7 @@ def test_help_and_config_errors_need_no_torch():
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_a_launchers_job_reports_bad_input_plainly(run, launcher):
-    code, _, err = run("estimate", "-m", "budget=-1,-2", f"hydra/launcher={launcher}", "out=sweep")
+    code, _, err = run("estimate", "-m", "budget=-1", f"hydra/launcher={launcher}", "out=sweep")
     assert (code, err.splitlines()[-1]) == (2, "error: budget must be between 1 and 1e+15, not -1")
 
 

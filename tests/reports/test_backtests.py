@@ -88,7 +88,7 @@ def test_the_summary_agrees_with_vartests_and_a_right_es_passes():
     losses[-10:] = 2.5
     result = tr.Backtest([], [], losses, {0.99: 2.3263 * ones}, {0.99: 2.6652 * ones}, "", [])
     test, shortfall = result.var_test(0.99), result.es_test(0.99)
-    theirs = vartests.kupiec_test((losses > 2.3263).astype(int), var_conf_level=0.99)
+    theirs = vartests.kupiec_test((losses > 2.3263).astype(int), risk_conf_level=0.99)
     assert test.kupiec.statistic == pytest.approx(theirs["statistic"])
     assert (test.zone, test.zone_exceptions) == ("red", (losses[-250:] > 2.3263).sum())
     assert abs(shortfall.ratio - 1) < 3 * shortfall.standard_error < 0.06

@@ -14,6 +14,7 @@ from torchrisk.estimators.integration import integrate_exactly
 from torchrisk.estimators.result import SAMPLING, Cost, Distribution, Estimate, Result
 from torchrisk.estimators.shares import in_own_samples, in_whole_samples
 from torchrisk.measures import ExpectedShortfall, LossDistribution, Measure, ValueAtRisk, normal_multiple
+from torchrisk.memory import within_memory
 from torchrisk.noise import Sobol, Stream
 from torchrisk.simulation import Engine, LocalEngine, Problem, Progress, Sampler, SplitProblem
 from torchrisk.simulation.sampler import root_stream
@@ -22,6 +23,7 @@ THIN_TAIL = 30
 _CURVE_POINTS = 161
 
 
+@within_memory
 def estimate(
     problem: Problem,
     measures: Measure | Iterable[Measure] | None = None,

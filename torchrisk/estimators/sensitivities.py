@@ -12,6 +12,7 @@ from torchrisk.errors import InputError, SimulationError, flag, one_of, probabil
 from torchrisk.estimators.base import DEFAULT_BUDGET
 from torchrisk.estimators.greek_results import Greeks, Key, greek_rows
 from torchrisk.estimators.proxy_greeks import proxy_greeks
+from torchrisk.memory import block_size, within_memory
 from torchrisk.noise import Sobol
 from torchrisk.proxies import ValueProxy
 from torchrisk.proxies.value_proxy import scenario_tensor
@@ -27,6 +28,7 @@ SCRAMBLES = 64
 _BLOCK = 2**17
 
 
+@within_memory
 def greeks(
     source: PortfolioProblem | ValueProxy,
     scenarios: Any = None,
@@ -107,12 +109,12 @@ def replicas(
     def routed(rows: Tensor, own: slice) -> Tensor:
         return rows.new_zeros(routes[2], rows.shape[1]).index_add_(0, targets[own], rows * weights[own, None])
 
-    exact = torch.cat([pricer.exact(block.T) for block in scenarios.split(max(_BLOCK // pricer.width, 16))], dim=1)
+    fitting = block_size(_BLOCK, scenarios.device) // pricer.width
+    exact = torch.cat([pricer.exact(block.T) for block in scenarios.split(max(fitting, 16))], dim=1)
     result = routed(exact, slice(len(exact))).repeat(SCRAMBLES, 1, 1)
     points = 1 << (budget // SCRAMBLES // len(scenarios)).bit_length() - 1 if pricer.dimensions else 0
-    length = min(points, 1 << max((_BLOCK // pricer.width).bit_length() - 1, 8))
-
-    room = max(_BLOCK // pricer.width // max(length, 1), 1)
+    length = min(points, 1 << max(fitting.bit_length() - 1, 8))
+    room = max(fitting // max(length, 1), 1)
 
     def work(scrambles: range) -> Tensor:
         """Short scrambles go through together, each as a copy of the scenarios."""

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchrisk import __version__
 from torchrisk.errors import InputError, probability, whole_number
 from torchrisk.instruments.base import stated_terms
+from torchrisk.memory import within_memory
 from torchrisk.noise import Stream
 from torchrisk.proxies import Basis, Network, Part, ValueProxy
 from torchrisk.proxies.basis import PartPrices
@@ -25,6 +26,7 @@ _LEAST_ROWS = 100
 _LEAST_TAIL = 10
 
 
+@within_memory
 def train(
     data: Problem | ScenarioTable,
     proxy: Basis | Network | None = None,
@@ -62,6 +64,7 @@ def train(
     return result, report
 
 
+@within_memory
 def validate(
     proxy: ValueProxy, problem: Problem, *, budget: float = 1e6, seed: int = 0, engine: Engine | None = None
 ) -> Validation:

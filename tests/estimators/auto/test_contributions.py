@@ -33,9 +33,7 @@ def brute_force():
     return {"var": ranked[:, 45_000:55_000].mean(axis=1), "es": ranked[:, :100_000].mean(axis=1)}
 
 
-@pytest.mark.parametrize(
-    ("pricing", "proxy"), [("auto", None), ("simulate", None), ("simulate", tr.Polynomials(1))], ids=str
-)
+@pytest.mark.parametrize(("pricing", "proxy"), [("auto", None), ("simulate", None), ("simulate", tr.Polynomials(1))])
 def test_contributions_are_the_positions_conditional_losses(pricing, proxy, brute_force):
     holdings = (Put("A", strike=95, expiry=0.5), -3), (Call("B", strike=90, expiry=0.5), 4), (Cash(), 100)
     problem = problem_of(two_assets(), *holdings, horizon=HORIZON, pricing=pricing)
