@@ -13,7 +13,7 @@ test: .venv/.installed-dev
 gpu: .venv/.installed-dev
 	$(BIN)/python -c 'import torch, sys; sys.exit(None if torch.cuda.is_available() else "torch finds no GPU")'
 	$(BIN)/python -m pytest --quiet -m cuda
-	$(BIN)/python benchmarks/engine.py --device cuda
+	$(BIN)/python benchmarks/engine.py device=cuda
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """The engine's speed and memory, beside its peers: python benchmarks/engine.py [SECTION ...]. It wants a quiet machine.
 
 The sections are samples, proxy, accuracy, startup and memory. `samples=put,asian` takes only those books.
+With `device=cuda` torchrisk runs there, and the peers stay on the CPU.
 """
 
 import functools
@@ -12,6 +13,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -21,23 +23,25 @@ from peers import books, with_numba, with_numpy, with_pfhedge, with_quantlib
 
 import torchrisk as tr
 from torchrisk.instruments import AsianCall, Put
-from torchrisk.noise import Stream
+from torchrisk.noise import Noise, Stream
+from torchrisk.noise.kernels import fill_normals
 
 BOOKS = ("put", "barrier", "asian", "heston", "himalayan", "ex100")
 PEERS = {"NumPy": with_numpy, "Numba": with_numba, "pfhedge": with_pfhedge, "QuantLib": with_quantlib}
-INNER, ROUNDS, SECONDS = 4096, 5, 0.35
+INNER, ROUNDS, SECONDS = 4096, 9, 0.4
+DEVICE = next((word for word in sys.argv if word.startswith("device=")), "device=cpu")
 
 
 @functools.cache
 def problem_of(book: str) -> tr.PortfolioProblem:
     if book not in ("asian", "heston"):
-        return experiment(book)
+        return experiment(book, DEVICE)
     model = tr.GBM("S", spot=100, vol=books.VOL, rate=books.RATE, drift=0.08)
     contract = AsianCall("S", strike=books.ASIAN_STRIKE, expiry=1, fixings=12)
     if book == "heston":
         heston = tr.Heston(kappa=books.KAPPA, theta=books.THETA, vol_of_vol=books.ETA, rho=books.RHO)
         model, contract = model.with_dynamics(heston), Put("S", strike=books.PUT_STRIKE, expiry=0.25)
-    return tr.PortfolioProblem(model, tr.Portfolio([tr.Position(contract)]), books.HORIZON, device="cpu")
+    return tr.PortfolioProblem(model, tr.Portfolio([tr.Position(contract)]), books.HORIZON, device=DEVICE[7:])
 
 
 def ours(book: str, threads: int, scenarios: int, seed: int, inner: int = INNER) -> tr.Result:
@@ -49,16 +53,35 @@ def theirs(value: Callable[..., np.ndarray], drawn: np.ndarray, scenarios: int, 
     return value(drawn[:scenarios], INNER, seed)
 
 
+def bare(threads: int, scenarios: int, seed: int) -> None:
+    """Only the kernel that makes normals, with next to no Python: what a second thread can give here."""
+
+    def fill(thread: int) -> None:
+        out = np.empty(2**20, np.float32)
+        for draw in range(math.ceil(scenarios * INNER / threads / len(out))):
+            fill_normals(out, Stream(seed, (thread,)).address(), draw)
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(fill, range(threads)))
+
+
+def noise(seed: int) -> Noise:
+    return Stream(seed, device=torch.device(DEVICE[7:])).noise()
+
+
 def timed(function: Callable[..., Any], *arguments: Any) -> float:
     started = time.perf_counter()
     function(*arguments)
+    if "cuda" in DEVICE:
+        torch.cuda.synchronize()
     return time.perf_counter() - started
 
 
 def check(book: str, name: str, scenarios: np.ndarray) -> None:
     """A peer must value the same book: its values agree with ours within their noise."""
     problem, few = problem_of(book), scenarios[:4]
-    samples = problem.value - problem.inner_losses(torch.from_numpy(few), 4 * INNER, Stream(2).noise())
+    samples = problem.inner_losses(torch.from_numpy(few).to(problem.device), 4 * INNER, noise(2))
+    samples = problem.value - samples.cpu()
     gaps = getattr(PEERS[name], book)(few, 4 * INNER, 1) - samples.mean(dim=1).numpy()
     # Ours watch a barrier with less noise than QuantLib's, so the allowance is for three times our variance.
     if (abs(gaps) > 4.5 * (samples.std(dim=1).numpy() * math.sqrt(3 / (4 * INNER)) + 1e-5)).any():
@@ -67,8 +90,9 @@ def check(book: str, name: str, scenarios: np.ndarray) -> None:
 
 def nanoseconds(book: str) -> dict[str, float]:
     """The median time of a sample by each way. They take turns, so that a slow spell of the machine falls on all."""
-    drawn = np.ascontiguousarray(problem_of(book).scenarios(2**15, Stream(1).noise()).numpy())
+    drawn = np.ascontiguousarray(problem_of(book).scenarios(2**15, noise(1)).cpu().numpy())
     ways = {name: functools.partial(ours, book, threads) for name, threads in (("two", 2), ("one", 1))}
+    ways |= {f"bare {threads}": functools.partial(bare, threads) for threads in (2, 1)}
     for name, peer in PEERS.items():
         if hasattr(peer, book):
             check(book, name, drawn)
@@ -86,20 +110,19 @@ def nanoseconds(book: str) -> dict[str, float]:
 def samples(chosen: Sequence[str] = BOOKS) -> None:
     def row(book: str) -> list[str]:
         times = nanoseconds(book)
-        ratios = (
-            f"{times[name] / times['two']:.{1 + (name == 'one')}f}" if name in times else "" for name in ("one", *PEERS)
-        )
-        return [f"`{book}`", f"{1e3 / times['two']:,.1f}", f"{times['two']:.3g}", *ratios]
+        ratios = (f"{times[name] / times['two']:.1f}" if name in times else "" for name in PEERS)
+        gains = f"{times['one'] / times['two']:.2f}", f"{times['bare 1'] / times['bare 2']:.2f}"
+        return [f"`{book}`", f"{1e3 / times['two']:,.1f}", *ratios, *gains]
 
-    print_table(["book", "million samples a second", "ns a sample", "one thread", *PEERS], map(row, chosen))
+    print_table(["book", "million samples a second", *PEERS, "two threads", "bare kernel"], map(row, chosen))
 
 
 def proxy() -> None:
     def rows() -> Iterator[list[str]]:
         for book in ("put", "ex10", "ex100"):
-            problem, exact = experiment(book), experiment(book, "pricing=auto")
+            problem, exact = problem_of(book), experiment(book, DEVICE, "pricing=auto")
             fitted, _ = tr.train(problem, budget=1e5)
-            scenarios = problem.scenarios(2**22 // len(problem.factor_names), Stream(1).noise())
+            scenarios = problem.scenarios(2**22 // len(problem.factor_names), noise(1))
             ways = fitted.predict, lambda rows, loss=exact.known_loss: [loss(block) for block in rows.split(2**13)]
             rates = (len(scenarios) / min(timed(way, scenarios) for _ in range(3)) / 1e6 for way in ways)
             yield [f"`{book}`", *(f"{rate:.3g}" for rate in rates)]
@@ -112,7 +135,7 @@ def accuracy(chosen: Sequence[str] = ("put", "barrier", "ex10")) -> None:
     names = "Auto", "Regression", "Weighted", "Multilevel", "Adaptive", "Jackknife", "Nested"
 
     def seconds(book: str, name: str) -> str:
-        problem, exact = experiment(book), experiment(book, "pricing=auto")
+        problem, exact = problem_of(book), experiment(book, DEVICE, "pricing=auto")
         level = tr.estimate(exact, tr.ValueAtRisk(0.99), estimator=tr.Regression(scenarios=2**20))["var"].estimate
         points = []
         for budget in (int(2e4 * 4**step) for step in range(10)):
@@ -163,7 +186,9 @@ def memory() -> None:
     """Each size runs in a fresh process, whose peak includes the imports."""
     rows = []
     for inner in (10**4, 10**5):
-        done = subprocess.run([sys.executable, __file__, f"peak={inner}"], capture_output=True, text=True, check=True)
+        done = subprocess.run(
+            [sys.executable, __file__, f"peak={inner}", DEVICE], capture_output=True, text=True, check=True
+        )
         rows.append((f"1e{math.log10(inner) + 4:.0f}", done.stdout.split()[-1]))
     print_table(("inner samples of `put`, in 10,000 scenarios", "peak memory, MB"), rows)
 
@@ -177,6 +202,6 @@ if __name__ == "__main__":
     print(machine())
     # A child starts from its parent's peak, so memory comes first.
     sections = {section.__name__: section for section in (memory, startup, samples, proxy, accuracy, peak)}
-    for word in sys.argv[1:] or list(sections)[:-1]:
+    for word in [word for word in sys.argv[1:] if word != DEVICE] or list(sections)[:-1]:
         name, _, chosen = word.partition("=")
         sections[name](*[chosen.split(",")] * bool(chosen))

@@ -1,7 +1,5 @@
 """The Himalayan option. It has no closed form."""
 
-import functools
-
 import torch
 from torch import Tensor
 
@@ -25,18 +23,17 @@ class Himalayan(Instrument):
 
     def payoff(self, path: Path) -> Tensor:
         legs = [path.leg(index) for index in range(len(self.symbols))]
-        # Each symbol's returns count a rounding less than the last one's, so that of equal returns the first is taken.
-        nudge = 2 * torch.finfo(legs[0].prices.dtype).eps
-        weights = [(1 - index * nudge) / leg.initial for index, leg in enumerate(legs)]
-        total: Tensor | float = 0.0
-        for date in range(len(legs)):
-            returns = [leg.prices[date] * weight for leg, weight in zip(legs, weights, strict=True)]
-            best = functools.reduce(torch.maximum, returns)
-            total = best.clamp(min=1).add_(total)
-            if date + 1 < len(legs):
-                leaders = ((best.detach() - own.detach()).sign_() for own in returns)
-                weights = [stays.mul_(weight) for stays, weight in zip(leaders, weights, strict=True)]
-        return torch.as_tensor(total) - len(legs)
+        returns = torch.stack([leg.prices / leg.initial for leg in legs], dim=1)
+        # Of equal returns, the first symbol's is taken.
+        ranks = torch.arange(len(legs), 0, -1, dtype=returns.dtype, device=returns.device).view(-1, 1, 1, 1)
+        remaining, total = torch.ones_like(returns[0]), torch.zeros_like(returns[0, 0])
+        for date in returns:
+            candidates = date * remaining
+            best = candidates.amax(dim=0)
+            total = total + (best - 1).relu()
+            leaders = (candidates.detach() - best.detach()).sign_().add_(1).mul_(ranks).mul_(remaining)
+            remaining = remaining * (leaders.amax(dim=0) - leaders).clamp_(max=1)
+        return total
 
     def is_continuous(self, model: Model) -> bool:
         """Where two symbols tie, the payoff jumps, but by nothing on average if all move alike."""

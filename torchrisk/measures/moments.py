@@ -2,9 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
+
+from torchrisk.noise.compiled import Floats, kernel, suits
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,10 @@ class Moments:
 
         A row is summed in its own dtype: torch sums pairwise, so the error stays that of one rounding.
         """
+        if samples.numel() and suits(samples) and samples.is_contiguous():
+            columns = np.empty((3, len(samples)))
+            _fill(columns, samples.numpy())
+            return cls(*map(torch.from_numpy, columns))
         mean = samples.mean(dim=1, keepdim=True)
         norm = torch.linalg.vector_norm(samples.sub_(mean) if overwrite else samples - mean, dim=1).double()
         return cls(torch.full_like(norm, samples.shape[1]), mean[:, 0].double(), norm * norm)
@@ -68,6 +77,19 @@ class Moments:
     def shifted(self, offsets: Tensor) -> "Moments":
         """The moments of the samples plus `offsets` [scenarios]."""
         return Moments(self.count, self.mean + offsets, self.squares)
+
+
+@partial(kernel, reorders_sums=True)
+def _fill(columns: NDArray[np.float64], samples: Floats) -> None:
+    """The three columns in one pass: in float64, and about each row's first sample."""
+    count = samples.shape[1]
+    for scenario in range(len(samples)):
+        origin, total, squares = np.float64(samples[scenario, 0]), 0.0, 0.0
+        for sample in range(count):
+            gap = samples[scenario, sample] - origin
+            total, squares = total + gap, squares + gap * gap
+        columns[0, scenario], columns[1, scenario] = count, origin + total / count
+        columns[2, scenario] = abs(squares - total * total / count)
 
 
 def _columns(moments: Moments) -> tuple[Tensor, Tensor, Tensor]:

@@ -14,7 +14,7 @@ from torchrisk.noise.bridged import Bridged
 from torchrisk.tensors import Rows, exp
 
 # About so many tensors are alive for each asset in a step, and a block should keep them in the cache.
-_STEP_WIDTH = 16
+_STEP_WIDTH = 8
 
 
 class Futures:

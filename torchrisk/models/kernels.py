@@ -7,47 +7,48 @@ import numpy as np
 from numpy import float32
 from numpy.typing import NDArray
 
-from torchrisk.noise.compiled import exp2, kernel, log
+from torchrisk.noise.compiled import TILE, Floats, exp2, inline, kernel, log
 
-Floats = NDArray[float32]
-
-_TILE = 2048
 _ZERO, _HALF, _ONE, _TWO = float32(0), float32(0.5), float32(1), float32(2)
 
 
 @kernel
-def grow(shocks: Floats, scales: Floats, following: NDArray[np.int64], firsts: int) -> None:
-    """Turn `shocks` [rows, paths] into 2 to the running sum of `scales` [rows] times them.
+def grow(shocks: Floats, scales: Floats, medians: Floats, following: NDArray[np.int64], firsts: int) -> None:
+    """Turn `shocks` [rows, paths] into prices: `medians` [rows, scenarios] times 2 to the running sum of scaled shocks.
 
     A sum starts in each of the first rows, and goes on in the row `following` it, until that is -1.
     """
-    sums = np.empty(_TILE, float32)
+    sums, samples = np.empty(TILE, float32), shocks.shape[1] // medians.shape[1]
     for first in range(firsts):
-        for start in range(0, shocks.shape[1], _TILE):
+        for start in range(0, shocks.shape[1], TILE):
             row, sums[:] = first, _ZERO
             while row >= 0:
-                tile, scale = shocks[row, start : start + _TILE], scales[row]
-                for path in range(tile.size):
-                    total = sums[path] + scale * tile[path]
-                    sums[path], tile[path] = total, exp2(total)
+                tile, scale = shocks[row, start : start + TILE], scales[row]
+                if start // samples == (start + tile.size - 1) // samples:
+                    median = medians[row, start // samples]
+                    for path in range(tile.size):
+                        total = sums[path] + scale * tile[path]
+                        sums[path], tile[path] = total, median * exp2(total)
+                else:
+                    for path in range(tile.size):
+                        total = sums[path] + scale * tile[path]
+                        sums[path], tile[path] = total, exp2(total)
+                    _scale(tile, medians[row], start, samples)
                 row = following[row]
 
 
-@kernel
-def bridge_survival(prices: Floats, barriers: Floats, side: int, rates: Floats, out: Floats) -> None:
-    """1 - 2^(rate x the distance of the last price from the barrier), for `prices` [positions, scenarios, samples].
-
-    `barriers` is [positions], and `rates` [positions, scenarios].
-    """
-    sign = float32(side)
-    for position in range(prices.shape[0]):
-        barrier = barriers[position]
-        for scenario in range(prices.shape[1]):
-            last, target = np.ascontiguousarray(prices[position, scenario]), out[position, scenario]
-            rate = rates[position, scenario]
-            for path in range(target.size):
-                distance = max(sign * log(min(max(last[path] / barrier, float32(1e-30)), float32(1e30))), _ZERO)
-                target[path] = _ONE - exp2(max(rate * distance, float32(-64)))
+@inline
+def _scale(tile: Floats, medians: Floats, start: int, samples: int) -> None:
+    """Multiply a tile that spans several scenarios by their medians."""
+    if samples == 1:
+        own = medians[start:]
+        for path in range(tile.size):
+            tile[path] *= own[path]
+        return
+    for scenario in range(start // samples, (start + tile.size - 1) // samples + 1):
+        run, median = tile[max(scenario * samples - start, 0) : (scenario + 1) * samples - start], medians[scenario]
+        for path in range(run.size):
+            run[path] *= median
 
 
 @kernel

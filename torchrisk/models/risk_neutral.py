@@ -115,10 +115,10 @@ class RiskNeutral:
         for rows, roots in self._mixes:
             independent = shocks.index_select(0, rows).view(len(rows) // roots.shape[1], roots.shape[1], -1)
             shocks.index_copy_(0, rows, (roots @ independent).view(-1, *shocks.shape[1:]))
-        if scales is None and suits(shocks, medians) and shocks.is_contiguous():
-            flat = shocks.numpy().reshape(self.rows, medians.shape[1] * samples)
-            kernels.grow(flat, self._scale.numpy().ravel(), self._following, self._firsts)
-            return shocks.mul_(medians)
+        if scales is None and suits(shocks, medians) and shocks.is_contiguous() and shocks.numel():
+            flat, levels = shocks.numpy().reshape(self.rows, -1), np.ascontiguousarray(medians.numpy()[..., 0])
+            kernels.grow(flat, self._scale.numpy().ravel(), levels, self._following, self._firsts)
+            return shocks
         shocks.mul_(self._scale if scales is None else self._scale * scales.to(self._dtype))
         for later, earlier in self._steps:
             shocks[later].add_(shocks[earlier])

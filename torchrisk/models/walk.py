@@ -32,6 +32,7 @@ class _Steps(NamedTuple):
     number: int
     drift: Tensor
     deviation: Tensor
+    variance: Tensor
     heston: HestonStep | None
     merton: MertonStep | None
 
@@ -80,7 +81,8 @@ class Walk:
             if merton is not None:
                 drift[self._mertons] += merton.compensation
             deviation = vol * math.sqrt(length)
-            self._strides.append(_Steps(number, drift.to(device, dtype), deviation.to(device, dtype), heston, merton))
+            drift, deviation = drift.to(device, dtype), deviation.to(device, dtype)
+            self._strides.append(_Steps(number, drift, deviation, deviation**2, heston, merton))
         self.dimensions = sum(self._counts) * sum(steps.number for steps in self._strides)
         """The normals that one path takes."""
 
@@ -95,11 +97,13 @@ class Walk:
                 normals = noise.normals(sum(self._counts), *shape).to(self._dtype).flatten(1)
                 shocks, spare, arrivals, sizes, reaches = normals.split(self._counts)
                 shocks = shocks if self._root is None else self._root @ shocks
-                before, returns = returns, torch.addcmul(returns + steps.drift, steps.deviation, shocks)
-                spread = steps.deviation**2
+                before, returns = returns, returns + steps.drift
+                if self._counts[1] < len(returns):
+                    returns.addcmul_(steps.deviation, shocks)
+                spread = steps.variance
                 if steps.heston is not None:
                     move, integral, variances = steps.heston(variances, shocks[self._hestons], spare)
-                    returns[self._hestons] += move
+                    returns[self._hestons].add_(move)
                     if len(reaches):
                         spread = torch.cat([integral, spread[len(integral) :].expand(-1, integral.shape[1])])
                 if len(reaches):

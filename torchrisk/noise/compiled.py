@@ -11,17 +11,24 @@ import numba
 import numpy as np
 import torch
 from numpy import float32, int32
+from numpy.typing import NDArray
 from torch import Tensor
+
+Floats = NDArray[float32]
+
+TILE = 2048
+"""Paths that a kernel takes through all its passes together, so that they stay in the nearest cache."""
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 inline: Callable[..., Any] = numba.njit(inline="always", **_OPTIONS)
 
 
-def kernel(function: Callable[..., None]) -> Any:
+def kernel(function: Callable[..., None], *, reorders_sums: bool = False) -> Any:
+    options = _OPTIONS | {"fastmath": {"contract", "reassoc"}} if reorders_sums else _OPTIONS
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # A read-only install with no cache folder: compile in each process.
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**options)(function)
 
 
 def suits(*tensors: Tensor) -> bool:
@@ -41,14 +48,20 @@ def log(x: Any) -> Any:
     return float32(exponent) * float32(math.log(2)) + s * (float32(2) + q * (float32(2 / 3) + q * series))
 
 
-_SERIES = tuple(float32(math.log(2) ** power / math.factorial(power)) for power in range(8))
+# 2^f = 1 + f q(f), with q interpolated at Chebyshev points. The error is a tenth of float32's rounding.
+_NODES = np.polynomial.chebyshev.chebpts1(6) / 2
+_SERIES = tuple(map(float32, np.polynomial.polynomial.polyfit(_NODES, (2**_NODES - 1) / _NODES, 5)))
+_SHIFT = float32(1.5 * 2**23 + 127)
 
 
 @inline
 def exp2(x: Any) -> Any:
     """2^x, from x = n + f with f within a half of zero. It stays between 2^-126 and 2^127."""
-    x = min(max(float32(x), float32(-126)), float32(127))
-    whole = np.rint(x)
-    f, (c0, c1, c2, c3, c4, c5, c6, c7) = x - whole, _SERIES
-    power: Any = int32(int32(int32(whole) + int32(127)) << int32(23))
-    return (c0 + f * (c1 + f * (c2 + f * (c3 + f * (c4 + f * (c5 + f * (c6 + f * c7))))))) * power.view(float32)
+    x = float32(-126) if x < float32(-126) else float32(x)
+    x = float32(127) if x > float32(127) else x
+    # Adding 1.5 x 2^23 rounds x to a whole number, and leaves that, with the exponent's offset, in the last bits.
+    shifted: Any = float32(x + _SHIFT)
+    whole = shifted - _SHIFT
+    f, (c1, c2, c3, c4, c5, c6) = x - whole, _SERIES
+    power: Any = int32(shifted.view(int32) << int32(23))
+    return (float32(1) + f * (c1 + f * (c2 + f * (c3 + f * (c4 + f * (c5 + f * c6)))))) * power.view(float32)

@@ -4,22 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchrisk.errors import InputError
 from torchrisk.instruments import Instrument, Market
-from torchrisk.models import Model, kernels
+from torchrisk.models import Model
 from torchrisk.models.moving_vols import VolScales
-from torchrisk.noise.compiled import suits
 from torchrisk.simulation.batches import Batch, StateColumns
 from torchrisk.simulation.formula_pricer import FormulaBatch
 from torchrisk.tensors import LOG2_E, Rows
 from torchrisk.times import INSTANT
-
-# With fewer samples in a scenario, the kernel's loop is too short for SIMD.
-_LEAST_IN_KERNEL = 32
 
 
 class FutureLayout:
@@ -41,7 +36,7 @@ class FutureLayout:
         self.extremes = Rows(extremes, device) if extremes else None
         """For barriers on other assets than GBM, the rows of the extreme prices in their windows."""
         self.time = time
-        self.positions = len(batch)
+        self.dates, self.positions = len(rows[0]), len(batch)
         self.every_date = [Rows([row for date in leg for row in date], device) for leg in rows]
         self.last_date = [Rows(leg[-1], device) for leg in rows]
         self.spots = [Rows(leg, device) for leg in batch.assets]
@@ -130,23 +125,20 @@ class FuturePath:
         if not self.layout.is_lognormal:
             raise InputError("on a Heston or Merton asset, only a subclass of BarrierOption can watch a barrier")
         step = int(since > self.layout.time + INSTANT)
-        start = self.layout.spots[self.index](self.factors) if self.starts is None else self.starts[self.index]
-        first = self.prices[0] if step else start.to(self.simulated.dtype)
-        rates = self.layout.bridge_rates if self.bridge_rates is None else self.bridge_rates
         last = self.final if until is None else self.prices[step]
-
-        def distance(price: Tensor) -> Tensor:
-            return (price / barrier if side > 0 else barrier / price).clamp(1, 1e30).log_()
-
-        rate = rates[self.index][step]
-        if self.bridge_rates is None and (scale := self.vol_scale) is not None:
-            rate = (rate / (scale**2).clamp(min=1e-12)).to(rate.dtype)
-        rate = distance(first) * rate
-        if rate.shape[-1] == 1 and last.shape[-1] >= _LEAST_IN_KERNEL and suits(rate, last):
-            levels = torch.as_tensor(barrier, dtype=last.dtype).expand(len(last), 1, 1).flatten().contiguous()
-            out = np.empty(last.shape, np.float32)
-            kernels.bridge_survival(last.numpy(), levels.numpy(), side, rate[..., 0].contiguous().numpy(), out)
-            return torch.from_numpy(out)
-        exponent = rate * distance(last)
+        exponent = self.bridge_rate(barrier, side, step) * _distance(last, barrier, side)
         # Below -64 the chance of touching is nil, and exp2 is slow on its way to underflow.
         return 1 - exponent.clamp(min=-64).exp2_()
+
+    def bridge_rate(self, barrier: Tensor | float, side: int, step: int) -> Tensor:
+        """The base-2 log of the chance of touching in a `step`, for each unit of the distance at its end."""
+        start = self.layout.spots[self.index](self.factors) if self.starts is None else self.starts[self.index]
+        first = self.prices[0] if step else start.to(self.simulated.dtype)
+        rate = (self.layout.bridge_rates if self.bridge_rates is None else self.bridge_rates)[self.index][step]
+        if self.bridge_rates is None and (scale := self.vol_scale) is not None:
+            rate = (rate / (scale**2).clamp(min=1e-12)).to(rate.dtype)
+        return _distance(first, barrier, side) * rate
+
+
+def _distance(price: Tensor, barrier: Tensor | float, side: int) -> Tensor:
+    return (price / barrier if side > 0 else barrier / price).clamp(1, 1e30).log_()

@@ -1,6 +1,6 @@
 """Values positions by risk-neutral simulation."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -10,8 +10,12 @@ from torchrisk.instruments import Instrument, Portfolio
 from torchrisk.models import Futures, Model
 from torchrisk.noise import Noise
 from torchrisk.simulation.batches import Batch, StateColumns, batches
+from torchrisk.simulation.fused_payoffs import FusedPayoffs, has_kernel
 from torchrisk.simulation.future_paths import FutureLayout, FuturePath
 from torchrisk.simulation.repricing import by_vol, strand, window
+
+# A kernel holds no payoffs, so its blocks can be longer. The torch code must still be able to take them over.
+_KERNEL_SAVING = 4
 
 
 class _PathBatch(NamedTuple):
@@ -20,8 +24,9 @@ class _PathBatch(NamedTuple):
     layout: FutureLayout
     weights: Tensor
     """What each position's payoff adds to the loss [positions]."""
-    parts: Tensor
-    groups: Tensor
+    fused: FusedPayoffs | None
+    targets: Mapping[str, Tensor]
+    """The rows that they add to [positions], in a sum by book, part or group."""
 
 
 class PathPricer:
@@ -52,7 +57,8 @@ class PathPricer:
         strand_of = {member: number for number, own in enumerate(sharing) for member in own}
         strands = [strand(model, [portfolio.positions[member].instrument for member in own], time) for own in sharing]
         self._dtype = dtype
-        self._groups, self._parts = len(groups), max(parts.values(), default=-1) + 1
+        sums = {"book": dict.fromkeys(group_of, 0), "part": parts, "group": group_of}
+        self._counts = {"book": 1, "part": max(parts.values(), default=-1) + 1, "group": len(groups)}
         self._paths = Futures(model, time, strands, dtype, device, smooth_first=smooth_first, elapsed=elapsed)
         self._batches: list[_PathBatch] = []
         self.width, self.dimensions = self._paths.width, self._paths.dimensions
@@ -65,40 +71,38 @@ class PathPricer:
             layout = FutureLayout(batch, rows, model, time, states, dtype, device, extremes, elapsed)
             discounts = torch.exp(-model.interest(time + elapsed, batch.expiries()))
             weights = (-scale * batch.units * discounts).to(device, dtype)
-            numbers = torch.tensor(
-                [[among[member] for member in batch.members] for among in (parts, group_of)], device=device
-            )
-            self._batches.append(_PathBatch(batch, batch.contract(dtype, device), layout, weights, *numbers))
-            self.width = max(self.width, len(batch) * len(batch.instruments[0].dates()))
+            targets = {by: torch.tensor([to[at] for at in batch.members], device=device) for by, to in sums.items()}
+            contract = batch.contract(dtype, device)
+            is_fused = weights.is_cpu and has_kernel(contract, layout)
+            fused = FusedPayoffs(contract, layout, rows, weights) if is_fused else None
+            self._batches.append(_PathBatch(batch, contract, layout, weights, fused, targets))
+            width = len(batch) * len(batch.instruments[0].dates())
+            self.width = max(self.width, width // _KERNEL_SAVING if is_fused else width)
 
     def losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
         """The positions' sum [scenarios, samples], given `scenarios` [scenarios, factors]."""
-        total: Tensor | None = None
-        for item, payoffs in self._payoffs(scenarios, samples, noise):
-            flat = payoffs.flatten(1)
-            if total is not None:
-                total.addmv_(flat.T, item.weights)
-            elif len(flat) > 1 or len(self._batches) > 1 or samples == 1 or flat.requires_grad:
-                total = item.weights @ flat
-            else:  # A lone position: nothing else will read its payoffs.
-                total = flat.contiguous().mul_(item.weights)
-        if total is None:
-            return scenarios.new_zeros(len(scenarios), samples, dtype=self._dtype)
-        return total.view(-1, samples)
+        return self._sums(scenarios, samples, noise, "book")[0]
 
     def split_losses(self, scenarios: Tensor, samples: int, noise: Noise, *, by_group: bool = False) -> Tensor:
         """Each part [parts, scenarios, samples], or each group."""
-        total = scenarios.new_zeros(
-            self._groups if by_group else self._parts, len(scenarios), samples, dtype=self._dtype
-        )
-        for item, payoffs in self._payoffs(scenarios, samples, noise):
-            total.index_add_(0, item.groups if by_group else item.parts, payoffs * item.weights.view(-1, 1, 1))
-        return total
+        return self._sums(scenarios, samples, noise, "group" if by_group else "part")
 
-    def _payoffs(self, scenarios: Tensor, samples: int, noise: Noise) -> Iterator[tuple[_PathBatch, Tensor]]:
-        """Each batch, with its payoffs [positions, scenarios, samples]."""
+    def _sums(self, scenarios: Tensor, samples: int, noise: Noise, by: str) -> Tensor:
         columns = scenarios.T.unsqueeze(-1)
         simulated = self._paths.sample(columns, samples, noise)
+        lone = self._batches[0].fused if len(self._batches) == len(simulated) == self._counts[by] == 1 else None
+        if lone is not None and lone.overwrite(simulated):
+            return simulated
+        total = scenarios.new_zeros(self._counts[by], len(scenarios), samples, dtype=self._dtype)
         for item in self._batches:
-            payoffs = item.contract.payoff(FuturePath(item.layout, columns, simulated, item is self._batches[-1]))
-            yield item, item.batch.checked("payoff", payoffs, len(scenarios), samples).to(self._dtype)
+            path = FuturePath(item.layout, columns, simulated, item is self._batches[-1])
+            if item.fused is not None and item.fused.add(path, total, item.targets[by]):
+                continue
+            payoffs = item.batch.checked("payoff", item.contract.payoff(path), len(scenarios), samples).to(self._dtype)
+            if len(total) > 1:
+                total.index_add_(0, item.targets[by], payoffs * item.weights.view(-1, 1, 1))
+            elif len(payoffs) > 1:
+                total.view(-1).addmv_(payoffs.flatten(1).T, item.weights)
+            else:
+                total.addcmul_(payoffs, item.weights)
+        return total
