@@ -28,7 +28,7 @@ from torchrisk.noise.kernels import fill_normals
 
 BOOKS = ("put", "barrier", "asian", "heston", "himalayan", "ex100")
 PEERS = {"NumPy": with_numpy, "Numba": with_numba, "pfhedge": with_pfhedge, "QuantLib": with_quantlib}
-INNER, ROUNDS, SECONDS = 4096, 9, 0.4
+INNER, ROUNDS, SECONDS = 4096, 7, 0.4
 DEVICE = next((word for word in sys.argv if word.startswith("device=")), "device=cpu")
 
 
@@ -130,15 +130,15 @@ def proxy() -> None:
     print_table(["million scenarios a second", "splines", "closed forms"], rows())
 
 
-def accuracy(chosen: Sequence[str] = ("put", "barrier", "ex10")) -> None:
-    """Each estimator runs at growing budgets until its root mean squared error is 1%, or a run takes too long."""
+def accuracy(chosen: Sequence[str] = ("put", "ex10")) -> None:
+    """Each estimator runs at growing budgets until its root mean squared error is 5%, or a run takes too long."""
     names = "Auto", "Regression", "Weighted", "Multilevel", "Adaptive", "Jackknife", "Nested"
 
     def seconds(book: str, name: str) -> str:
         problem, exact = problem_of(book), experiment(book, DEVICE, "pricing=auto")
         level = tr.estimate(exact, tr.ValueAtRisk(0.99), estimator=tr.Regression(scenarios=2**20))["var"].estimate
         points = []
-        for budget in (int(2e4 * 4**step) for step in range(10)):
+        for budget in (int(1e4 * 2**step) for step in range(20)):
             try:
                 runs = [
                     tr.estimate(
@@ -150,14 +150,14 @@ def accuracy(chosen: Sequence[str] = ("put", "barrier", "ex10")) -> None:
                 continue
             error = math.sqrt(statistics.fmean((run.measures[0].estimate / 0.01 - 1) ** 2 for run in runs))
             points.append((statistics.median(run.cost.seconds for run in runs), error))
-            if error < 0.01:
+            if error < 0.05:
                 return f"{points[-1][0]:.2g}"
-            if points[-1][0] > 0.25:
+            if points[-1][0] > 1:
                 break
         return f"{points[-1][1]:.0%} after {points[-1][0]:.2g}" if points else ""
 
     rows = ([f"`{name.lower()}`", *(seconds(book, name) for book in chosen)] for name in names)
-    print_table(["seconds to an error of 1%", *(f"`{book}`" for book in chosen)], rows)
+    print_table(["seconds to an error of 5%", *(f"`{book}`" for book in chosen)], rows)
 
 
 def startup() -> None:

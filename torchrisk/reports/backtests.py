@@ -198,7 +198,7 @@ def _realised_loss(problem: PortfolioProblem, moves: dict[str, float], stream: S
         problem.model.with_law(_Realised(moves)), problem.portfolio, problem.horizon, problem.device
     )
     count = _PATHS if problem.parts or len(source.names) > len(problem.model.symbols) else 1
-    size = min(count, max(2**22 // max(problem.width, problem.scenario_width), 1))
+    size = min(count, max(int(2**22 / max(problem.width, problem.scenario_width)), 1))
     total = 0.0
     for span in spans(count, size):
         noise = Sobol(stream, span)

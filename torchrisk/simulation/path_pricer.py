@@ -79,6 +79,10 @@ class PathPricer:
             width = len(batch) * len(batch.instruments[0].dates())
             self.width = max(self.width, width // _KERNEL_SAVING if is_fused else width)
 
+    @property
+    def is_fused(self) -> bool:
+        return all(item.fused is not None for item in self._batches)
+
     def losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
         """The positions' sum [scenarios, samples], given `scenarios` [scenarios, factors]."""
         return self._sums(scenarios, samples, noise, "book")[0]

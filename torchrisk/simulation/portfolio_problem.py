@@ -161,7 +161,8 @@ class PortfolioProblem:
             self._factor,
             device,
         )
-        self.width = self._paths.width
+        # Kernels pass over a block so few times that a longer one gains more, in the threads' waits, than it loses.
+        self.width = self._paths.width / (2 if self._paths.is_fused else 1)
         self.scenario_width = max(self._source.width, 4 * self._formulas.width)
         whole = sum(self._simulated.costs) or 1.0
         self.group_costs = [cost / whole for cost in self._simulated.costs]

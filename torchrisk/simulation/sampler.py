@@ -59,7 +59,7 @@ class Sampler:
         self.problem = problem if isinstance(problem, SplitProblem) else BlackBox(problem, stream.child("probe"))
         guess = max([_UNKNOWN_WIDTH, *(len(part.factors) for part in self.problem.parts)])
         self.block = block_size(_CPU_BLOCK, stream.device)
-        self.samples_in_block = max(self.block // getattr(problem, "width", guess), _LEAST_SAMPLES)
+        self.samples_in_block = max(int(self.block / getattr(problem, "width", guess)), _LEAST_SAMPLES)
         # Scenarios take many small operations, so their blocks are longer than the cache would suggest.
         self.scenario_width: int = getattr(problem, "scenario_width", guess)
         fitting = 4 * self.block // self.scenario_width

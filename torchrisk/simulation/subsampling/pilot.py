@@ -69,7 +69,7 @@ class Pilot:
         spreads = losses.var(dim=1)
         self.tail_factor = float(spreads[worst].mean() / spreads.mean()) if spreads.any() else 1.0
         """By which the variance of a sample is greater there."""
-        blocks = self.scenarios[worst].split(max(block_size(_OWN_BLOCK, problem.device) // problem.width, 1))
+        blocks = self.scenarios[worst].split(max(int(block_size(_OWN_BLOCK, problem.device) / problem.width), 1))
         noise = self._stream.child("own").noise()
         own = torch.cat([problem.simulated_losses(block, _TAIL, noise) for block in blocks])
         self.own_variance = float(own.double().var(dim=1).mean())
