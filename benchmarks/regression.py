@@ -10,7 +10,7 @@ from common import CASES, experiment, mse, print_table, study, with_error
 import torchrisk as tr
 from torchrisk.cli import build
 from torchrisk.cli.launch import compose
-from torchrisk.reports.figures import scientific
+from torchrisk.reports.figures import caption, scientific
 
 BUDGET, FRESH = 5_000_000, 2**18
 # The threshold; the paper's MSE for delta-gamma and for each basis; our trials.
@@ -40,12 +40,12 @@ def truths(case: str, measure: Any, trials: int) -> tuple[float, np.ndarray]:
     if case != "himalayan":
         same = estimates(experiment(case, "pricing=auto"), measure, tr.Regression(scenarios=FRESH), trials)
         return CASES[case]["excess_loss"][str(measure.threshold)], same
-    # With no closed form, a far richer basis on 20 times the samples stands for the truth.
+    # With no closed form, a long run of auto stands for the truth. Its proxy gives each integral's own error.
     problem = experiment(case)
-    proxy, report = tr.train(problem, tr.Ranked(tr.Polynomials(6) + tr.CrossTerms(3)), budget=1.25e8, seed=10**6)
-    truth = tr.estimate(problem, measure, estimator=tr.SavedProxy(proxy), budget=2**24).measures[0].estimate
-    print(f"| himalayan | reference: {truth:.4g}, from a proxy of MSE {with_error(report.mse, report.mse_error)} |")
-    return truth, estimates(problem, measure, tr.SavedProxy(proxy, scenarios=FRESH), trials)
+    long = tr.estimate(problem, measure, estimator=tr.Auto(scenarios=2**20), budget=4e7, seed=10**6)
+    print(f"| himalayan | reference: {caption(long.measures[0])} |")
+    same = estimates(problem, measure, tr.SavedProxy(long.proxy, scenarios=FRESH), trials)
+    return long.measures[0].estimate, long.measures[0].estimate + same - same.mean()
 
 
 def table_rows(cases: Sequence[str]) -> Iterator[tuple[object, ...]]:

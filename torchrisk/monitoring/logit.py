@@ -61,9 +61,9 @@ class Logit:
 class Lasso(Logit):
     """The logit with a `penalty` on the absolute standardised coefficients, against the sum of the log likelihoods.
 
-    By default each date's penalty is picked by cross-validation over `folds`, by the `criterion` "error" (the paper's
-    share of wrong labels) or "deviance". `sparse` takes the greatest penalty within a standard error of the best,
-    and then fits the functions that it keeps without a penalty.
+    By default each date's penalty is picked by cross-validation over `folds`, by the `criterion` "deviance" or
+    "error" (the paper's share of wrong labels). `sparse` takes the greatest penalty within a standard error of the
+    best, and then fits the functions that it keeps without a penalty.
     """
 
     name = "lasso"
@@ -74,7 +74,7 @@ class Lasso(Logit):
         degree: int = 1,
         penalty: float | None = None,
         folds: int = 5,
-        criterion: str = "error",
+        criterion: str = "deviance",
         sparse: bool = False,
     ) -> None:
         super().__init__(degree=degree)

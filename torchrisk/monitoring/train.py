@@ -96,7 +96,7 @@ def train_monitor(
 
 
 def _usual_logit(store: PathStore) -> Logit:
-    return Logit(degree=2) if len(store.factors) <= _FEW_FACTORS else Lasso(degree=2, criterion="deviance")
+    return Logit(degree=2) if len(store.factors) <= _FEW_FACTORS else Lasso(degree=2)
 
 
 def _chosen(fits: Mapping[str, ChanceFit], rmse: Mapping[str, float], held_out: PathStore, threshold: float) -> str:

@@ -2,5 +2,5 @@ _target_: torchrisk.Lasso
 degree: 1
 penalty: null
 folds: 5
-criterion: error
+criterion: deviance
 sparse: false
