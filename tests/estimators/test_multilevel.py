@@ -86,6 +86,20 @@ def test_an_atom_that_noise_blurs_is_covered(measure, truth):
     assert_covers(run(Box(lambda x: x.clamp(max=1)), measure, tolerance=0.1).measures[0], truth, widths=1.3)
 
 
+class Lottery(Box):
+    """A digital that seldom pays in the tail, where few samples all give the loss 0.05."""
+
+    def inner_losses(self, scenarios, samples, noise):
+        return 0.05 - (noise.normals(1, len(scenarios), samples)[0] > 1.5 * scenarios).float()
+
+
+@pytest.mark.parametrize("level", [0.9, 0.95])
+def test_samples_that_all_pay_nothing_are_not_taken_for_an_atom(level):
+    truth = 0.05 - stats.norm.sf(1.5 * stats.norm.ppf(level))
+    for seed in range(3):
+        assert_covers(run(Lottery(), tr.ValueAtRisk(level), tolerance=0.1, seed=seed)["var"], truth, widths=1.5)
+
+
 @pytest.mark.parametrize(
     ("settings", "reason", "covers"),
     [

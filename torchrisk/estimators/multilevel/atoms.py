@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from torchrisk.estimators.multilevel.bias import bias_test
 from torchrisk.estimators.multilevel.tallies import Curve, Floats, Grid, Tally
 
 # Noise over the scale of the tail that it makes is the normal law's hazard: 0.9 near the median, and 5 at 1 - 1e-6.
@@ -32,6 +33,26 @@ def quantile_shifts(curve: Curve, grid: Grid, tallies: Sequence[Tally], level: f
     noises = np.sqrt([variance * tally.noise_between(grid.nearest(low), grid.nearest(high)) for tally in tallies])
     noises = np.append(noises, noises[-1] / 2)
     return _ALLOWANCE * (noises * (_WIDE_TAIL * scale < noises) * (noises < _NARROW_TAIL * scale)) ** 2 / scale
+
+
+def is_fading(
+    curve: Curve, steps: Sequence[tuple[Curve, Curve]], counts: Floats, level: float, root: float, resolution: float
+) -> bool:
+    """Whether the quantile sits in an atom that further levels will wear away, though it has not moved so far.
+
+    Scenarios whose samples have all paid nothing make such an atom. `steps` are the curves without and with each
+    correction from level 1, and `counts` the scenarios of each level from 0.
+    """
+
+    def weight(own: Curve) -> float:
+        return own.exceedance(root - 2 * resolution) - own.exceedance(root + 2 * resolution)
+
+    if weight(curve) < min(level, 1 - level) / 4:
+        return False
+    changes = np.array([weight(fine) - weight(coarse) for coarse, fine in steps])
+    errors = np.sqrt((abs(changes) + 1 / counts[1:]) / counts[1:])
+    bias = bias_test(changes.tolist(), errors.tolist()).biases[-2]
+    return bias.estimate > 0 and bias.least > weight(curve) / 4
 
 
 def hidden_weight(curve: Curve, threshold: float, noise: float, error: float) -> float:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchrisk.estimators.base import Interval
-from torchrisk.estimators.multilevel.atoms import hidden_weight, quantile_shifts
+from torchrisk.estimators.multilevel.atoms import hidden_weight, is_fading, quantile_shifts
 from torchrisk.estimators.multilevel.bias import BiasTest, bias_test
 from torchrisk.estimators.multilevel.survey import AT_LEVEL
 from torchrisk.estimators.multilevel.tallies import DIFFERENCE, FINE, Curve, Floats, Grid, Tally
@@ -111,8 +111,12 @@ class Estimates:
         """The root's interval is that of the probability beyond it, carried through the curve."""
         level, root = measure.level, self.curve.quantile(measure.level)
         edge, resolution = self._grid.nearest(root), self._grid.width(root)
-        statistics = Statistics.of([tally.indicator(edge) for tally in self._tallies])
-        beyond = self._spread(statistics, is_indicator=True, least=level * (1 - level))
+        # At an atom, the edge beyond it would show no variance at all.
+        sides = [Statistics.of([tally.indicator(at) for tally in self._tallies]) for at in (edge, max(edge - 1, 0))]
+        statistics, beyond = max(
+            ((side, self._spread(side, is_indicator=True, least=level * (1 - level))) for side in sides),
+            key=lambda pair: pair[1].error,
+        )
         shift = self._multiple * beyond.error
         low, high = self.curve.quantile(level - shift), self.curve.quantile(level + shift)
         # An end beyond every scenario has only the other end to go by.
@@ -127,6 +131,8 @@ class Estimates:
             low, high = (value(self.curve, level) + sign * self._multiple * spread.error for sign in (-1, 1))
         steps = [value(fine, level) - value(coarse, level) for coarse, fine in self._steps]
         test = self._test(steps, spread).at_least(self._atom_shifts(level, variance).tolist())
+        if is_fading(self.curve, self._steps, self._counts, level, root, resolution):
+            test = test._replace(converges=False)
         slack += test.biases[self._span.finest].most
         interval = Interval(value(self.curve, level), low - slack, high + slack)
         return Reading(interval, test, spread, statistics, root, beyond.scaled(1 / min(level, 1 - level)), resolution)
