@@ -17,7 +17,7 @@ def run(config: Config) -> None:
     from torchrisk.cli import build, reference
     from torchrisk.cli.subsampling import subsampled
     from torchrisk.reports import plots, studies, terminal
-    from torchrisk.reports.tolerance_tables import print_tolerance_study
+    from torchrisk.reports.study_tables import print_study
 
     estimators = {label: build.component(configs, label) for label in configs}
     engine, measures = build.engine(config), build.measures(config)
@@ -45,7 +45,7 @@ def run(config: Config) -> None:
             engine=engine,
             progress=progress,
         )
-    (print_tolerance_study if tolerances else terminal.print_study)(study)
+    print_study(study)
     write_whole(
         {folder / "config.yaml": config_text(config).encode(), folder / "mse.png": plots.png(plots.plot_study(study))}
     )

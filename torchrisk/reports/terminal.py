@@ -13,8 +13,7 @@ from torchrisk import simulation
 from torchrisk.errors import printable
 from torchrisk.estimators import result as results
 from torchrisk.estimators.result import SAMPLING, Result
-from torchrisk.reports.figures import caption, rounded, scientific
-from torchrisk.reports.studies import Study
+from torchrisk.reports.figures import rounded, scientific
 from torchrisk.training import Validation
 
 _MOST_POSITIONS = 6
@@ -107,25 +106,6 @@ def _own_table(own: results.Table) -> Table:
     for row in own.rows:
         table.add_row(*map(cell, row))
     return table
-
-
-def print_study(study: Study) -> None:
-    """A table for each measure."""
-    out = console()
-    for truth in study.reference.measures:
-        out.print(f"\n{printable(caption(truth))}, from {printable(study.source)}\n")
-        table = plain_table("", "Budget", "Bias", "Variance", "MSE", "±", "Cover", "Seconds", "Rate")
-        rows = [row for row in study.summary if (row.name, row.parameter) == (truth.name, truth.parameter)]
-        for row, following in zip(rows, [*rows[1:], None], strict=True):
-            errors = map(scientific, (row.bias, row.variance, row.mse, row.mse_error))
-            is_last = following is None or following.estimator != row.estimator
-            rate = f"{row.rate:.2f}±{row.rate_error:.2f}" if is_last and row.rate is not None else ""
-            cells = scientific(row.budget), *errors, f"{row.coverage:.0%}", f"{row.seconds:.3f}", rate
-            table.add_row(row.estimator, *cells)
-        table.padding = (0, 0)
-        out.print(table, soft_wrap=False)
-    out.print(f"\n{study.summary[0].trials} trials a row. Cover is the share of intervals that hold the true value.")
-    print_warnings(study.warnings)
 
 
 def print_validation(report: Validation, warnings: list[str]) -> None:

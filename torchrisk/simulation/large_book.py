@@ -18,7 +18,7 @@ from torchrisk.simulation.devices import resolve_device, resolve_dtype
 from torchrisk.simulation.portfolio_problem import PRICING
 from torchrisk.simulation.subsampling.families import EXACT, FORMULA, MILSTEIN, ROUTES, Family, Rest, TensorBook
 from torchrisk.simulation.subsampling.schedules import whole_book
-from torchrisk.simulation.subsampling.sums import TermSum, costs
+from torchrisk.simulation.subsampling.sums import SummedProblem, TermSum, costs
 from torchrisk.simulation.subsampling.terms import Terms
 from torchrisk.times import years
 
@@ -42,7 +42,7 @@ class _CallOrPut(Instrument):
         return value * market.discount(self.expiry)
 
 
-class LargeBook:
+class LargeBook(SummedProblem):
     """The mean discounted loss of `size` random calls and puts on 16 assets, whose deltas cancel.
 
     The options' log weights have the deviation `weight_spread`. `routes` gives the share of them that is priced by
@@ -121,18 +121,6 @@ class LargeBook:
 
     def scenarios(self, count: int, noise: Noise) -> Tensor:
         return self._world.sample(count, noise).final.T
-
-    def inner_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
-        return self.known_loss(scenarios)[:, None] + self.simulated_losses(scenarios, samples, noise)
-
-    def known_loss(self, scenarios: Tensor) -> Tensor:
-        return self._sum.known_loss(scenarios)
-
-    def simulated_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
-        return self._sum.simulated_losses(scenarios, samples, noise)
-
-    def part_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
-        return self._sum.part_losses(scenarios, samples, noise)
 
 
 def _uniforms(noise: Noise, count: int, *ranges: tuple[float, float]) -> list[Tensor]:

@@ -11,11 +11,11 @@ from torchrisk.simulation.problem import Problem
 from torchrisk.simulation.subsampling.families import MILSTEIN
 from torchrisk.simulation.subsampling.pilot import pilot, why_whole
 from torchrisk.simulation.subsampling.schedules import METHODS, RANDOM, schedules
-from torchrisk.simulation.subsampling.sums import TermSum, costs
+from torchrisk.simulation.subsampling.sums import SummedProblem, TermSum, costs
 from torchrisk.simulation.subsampling.terms import CONTROL_VARIATES
 
 
-class Subsampled:
+class Subsampled(SummedProblem):
     """The same loss as a book's `problem`, from cheaper or less noisy inner samples. Any estimator can run on it.
 
     With the `method` "random", a sample prices about `draws` positions, drawn by their size over the root of their
@@ -59,18 +59,6 @@ class Subsampled:
 
     def scenarios(self, count: int, noise: Noise) -> Tensor:
         return self.problem.scenarios(count, noise)
-
-    def inner_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
-        return self.known_loss(scenarios)[:, None] + self.simulated_losses(scenarios, samples, noise)
-
-    def known_loss(self, scenarios: Tensor) -> Tensor:
-        return self._sum.known_loss(scenarios)
-
-    def simulated_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
-        return self._sum.simulated_losses(scenarios, samples, noise)
-
-    def part_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
-        return self._sum.part_losses(scenarios, samples, noise)
 
 
 def checked_controls(key: str, names: Iterable[str] | None) -> tuple[str, ...]:

@@ -121,6 +121,24 @@ class TermSum:
         return spans(draws, max(block_size(_BLOCK, self._device) // (samples * _numbers(terms)), 1))
 
 
+class SummedProblem:
+    """The samples of a problem whose loss is a `TermSum`."""
+
+    _sum: TermSum
+
+    def inner_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
+        return self.known_loss(scenarios)[:, None] + self.simulated_losses(scenarios, samples, noise)
+
+    def known_loss(self, scenarios: Tensor) -> Tensor:
+        return self._sum.known_loss(scenarios)
+
+    def simulated_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
+        return self._sum.simulated_losses(scenarios, samples, noise)
+
+    def part_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
+        return self._sum.part_losses(scenarios, samples, noise)
+
+
 def _numbers(terms: Terms) -> int:
     return 1 if terms.family.route == FORMULA else len(terms.family.assets) * len(terms.family.dates)
 
