@@ -35,24 +35,24 @@ def quantile_shifts(curve: Curve, grid: Grid, tallies: Sequence[Tally], level: f
     return _ALLOWANCE * (noises * (_WIDE_TAIL * scale < noises) * (noises < _NARROW_TAIL * scale)) ** 2 / scale
 
 
-def is_fading(
+def fading(
     curve: Curve, steps: Sequence[tuple[Curve, Curve]], counts: Floats, level: float, root: float, resolution: float
-) -> bool:
-    """Whether the quantile sits in an atom that further levels will wear away, though it has not moved so far.
+) -> list[bool]:
+    """For each level and one more, whether the quantile sits in an atom that finer levels wear away.
 
-    Scenarios whose samples have all paid nothing make such an atom. `steps` are the curves without and with each
-    correction from level 1, and `counts` the scenarios of each level from 0.
+    Scenarios whose samples have all paid nothing make such an atom, and the quantile need not move until it is gone.
+    `steps` are the curves without and with each correction from level 1, and `counts` each level's scenarios.
     """
 
     def weight(own: Curve) -> float:
         return own.exceedance(root - 2 * resolution) - own.exceedance(root + 2 * resolution)
 
     if weight(curve) < min(level, 1 - level) / 4:
-        return False
+        return [False] * (len(counts) + 1)
     changes = np.array([weight(fine) - weight(coarse) for coarse, fine in steps])
     errors = np.sqrt((abs(changes) + 1 / counts[1:]) / counts[1:])
-    bias = bias_test(changes.tolist(), errors.tolist()).biases[-2]
-    return bias.estimate > 0 and bias.least > weight(curve) / 4
+    biases = bias_test(changes.tolist(), errors.tolist()).biases
+    return [bias.estimate > 0 and bias.least > weight(curve) / 4 for bias in biases]
 
 
 def hidden_weight(curve: Curve, threshold: float, noise: float, error: float) -> float:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchrisk.estimators.base import Interval
-from torchrisk.estimators.multilevel.atoms import hidden_weight, is_fading, quantile_shifts
+from torchrisk.estimators.multilevel.atoms import fading, hidden_weight, quantile_shifts
 from torchrisk.estimators.multilevel.bias import BiasTest, bias_test
 from torchrisk.estimators.multilevel.survey import AT_LEVEL
 from torchrisk.estimators.multilevel.tallies import DIFFERENCE, FINE, Curve, Floats, Grid, Tally
@@ -131,8 +131,10 @@ class Estimates:
             low, high = (value(self.curve, level) + sign * self._multiple * spread.error for sign in (-1, 1))
         steps = [value(fine, level) - value(coarse, level) for coarse, fine in self._steps]
         test = self._test(steps, spread).at_least(self._atom_shifts(level, variance).tolist())
-        if is_fading(self.curve, self._steps, self._counts, level, root, resolution):
-            test = test._replace(converges=False)
+        # Where the quantile lies once a false atom is gone is unknown, so it may be off by the whole spread.
+        is_false = fading(self.curve, self._steps, self._counts, level, root, resolution)
+        test = test.at_least([self._grid.scale * each for each in is_false])
+        test = test._replace(converges=test.converges and not is_false[-2])
         slack += test.biases[self._span.finest].most
         interval = Interval(value(self.curve, level), low - slack, high + slack)
         return Reading(interval, test, spread, statistics, root, beyond.scaled(1 / min(level, 1 - level)), resolution)
