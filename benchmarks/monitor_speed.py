@@ -31,7 +31,7 @@ def lasso() -> None:
     from skglm import GeneralizedLinearEstimator
     from skglm.datafits import Logistic
     from skglm.penalties import L1
-    from skglm.solvers import AndersonCD, ProxNewton
+    from skglm.solvers import ProxNewton
 
     store, settings = tr.simulate_paths(experiment("monitor80"), spread=0.05), trainer_settings(None)
     tr.Lasso().fit(store.chosen(torch.arange(len(store)) < 300), 40, settings, lambda *_: None)
@@ -96,8 +96,8 @@ def lasso() -> None:
         seconds *= 30 / len(PEER_DATES)
         return [name, f"{seconds:.0f}", f"{seconds / ours:.1f}", f"{tolerance:g}", f"{gap:.0e}"]
 
-    peers = {"scikit-learn, liblinear": with_sklearn("liblinear")}
-    peers |= {f"skglm, {solver.__name__}": with_skglm(solver) for solver in (ProxNewton, AndersonCD)}
+    # skglm's coordinate descent is many times slower here, and does not reach the objective.
+    peers = {"scikit-learn, liblinear": with_sklearn("liblinear"), "skglm, ProxNewton": with_skglm(ProxNewton)}
     print(f"\nOurs: {ours:.1f} s for 30 dates, 161 functions, 10,000 paths, 5 folds and 12 penalties, with the refit.")
     header = ["peer", "seconds for 30 dates", "ratio", "tolerance", "worst excess objective"]
     print_table(header, (timed(*peer) for peer in peers.items()))

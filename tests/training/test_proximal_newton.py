@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression
 
-from torchrisk.training.proximal_newton import PRIOR, Data, solve
+from torchrisk.training.proximal_newton import PRIOR, Data, covariance, solve
 
 
 def data(seed, dates=3, functions=8, paths=600, correlation=0.5):
@@ -35,6 +35,19 @@ def test_every_date_and_fold_agrees_with_scikit_learn(penalty):
         peer.fit(problem.design[date, 1:, rows].T, problem.labels[date, 0, rows])
         assert found[date, fold].tolist() == pytest.approx([*peer.intercept_, *peer.coef_[0]], abs=2e-4)
         assert (found[date, fold, 1:] == 0).tolist() == (peer.coef_[0] == 0).tolist()
+
+
+def test_many_functions_on_several_threads():
+    problem, threads = data(1, functions=160, paths=1500), torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        found = solved(problem, 0)[:, :1]
+        inverse = covariance(problem, found)[0].numpy()
+    finally:
+        torch.set_num_threads(threads)
+    design, chances = problem.design[0].numpy(), (found @ problem.design).sigmoid()[0].numpy()
+    information = design * (chances * (1 - chances)) @ design.T + PRIOR * np.eye(160)
+    np.testing.assert_allclose(inverse @ information, np.eye(160), atol=1e-8)
 
 
 @settings(max_examples=12, deadline=None, derandomize=True)

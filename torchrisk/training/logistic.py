@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.proxies.logistic import LogisticFit
-from torchrisk.training.proximal_newton import PRIOR, Data, information, log_losses, solve
+from torchrisk.training.proximal_newton import PRIOR, Data, covariance, log_losses, solve
 from torchrisk.training.trainer import Fit
 
 _CANDIDATES, _LEAST_CANDIDATE = 12, 0.002
@@ -114,7 +114,7 @@ class LogisticTraining(Fit):
             kept[..., 1:] = coefficients[..., 1:] != 0
             data = data._replace(design=data.design * kept.mT)
             coefficients, converged = solve(data, 0 * penalties[:, None], coefficients, _FINE)
-        covariances = torch.linalg.inv(information(data, coefficients)) * kept * kept.mT
+        covariances = covariance(data, coefficients) * kept * kept.mT
         self.converged *= converged
         found = {"coefficients": coefficients[:, 0], "covariances": covariances, "penalties": penalties}
         # Lightning hands back the first process's tensors, so it gathers the others' dates.

@@ -37,10 +37,11 @@ def log_losses(logits: Tensor, labels: Tensor) -> Tensor:
     return torch.nn.functional.softplus(logits).sub_(labels * logits)
 
 
-def information(data: Data, coefficients: Tensor) -> Tensor:
-    """The first fit's Fisher information, with the prior [dates, functions, functions]."""
+def covariance(data: Data, coefficients: Tensor) -> Tensor:
+    """The inverse of the first fit's Fisher information, with the prior [dates, functions, functions]."""
     chances = (coefficients[:, :1] @ data.design).sigmoid_()
-    return _hessian(data.design, chances * (1 - chances) * data.weights[:, :1])
+    information = _hessian(data.design, chances * (1 - chances) * data.weights[:, :1])
+    return _solved(information, torch.diag_embed(torch.ones_like(information[:, 0])))
 
 
 def solve(data: Data, penalties: Tensor, start: Tensor, tolerance: float, steps: int = 200) -> tuple[Tensor, bool]:
@@ -106,10 +107,16 @@ def _hessian(design: Tensor, curvature: Tensor) -> Tensor:
     return result
 
 
+def _solved(matrices: Tensor, columns: Tensor) -> Tensor:
+    """One at a time on a CPU, where torch's batched LU fails or hangs on several threads beyond 150 rows."""
+    size = 1 if matrices.is_cpu else len(matrices)
+    return torch.cat(list(map(torch.linalg.solve, matrices.split(size), columns.split(size))))
+
+
 def _newton_step(hessian: Tensor, start: Tensor, gradient: Tensor, bounds: Tensor, tolerance: float) -> Tensor:
     """The step to the least of the penalised quadratic: a solve with no penalty, else accelerated proximal steps."""
     if not bounds.any():
-        return -torch.linalg.solve(hessian, gradient.mT).mT
+        return -_solved(hessian, gradient.mT).mT
     # With the constant taken out and the rest scaled, what is left is well conditioned.
     lean = hessian[:, :1, 1:] / hessian[:, :1, :1]
     reduced = hessian[:, 1:, 1:] - lean.mT * hessian[:, :1, 1:]
