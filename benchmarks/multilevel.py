@@ -123,7 +123,6 @@ def gain_rows() -> Iterator[tuple[object, ...]]:
     for label, problem, settings in (
         ("full method", book, {}),
         ("no subsampling", book, {"subsampling": "none"}),
-        ("shared paths only", book, {"control_variates": ["shared_paths"]}),
         ("fixed counts", book, {"adaptive": False}),
         ("no antithetic coupling", book, {"antithetic": False}),
         ("mixed", book, {"subsampling": "mixed"}),
@@ -136,6 +135,12 @@ def gain_rows() -> Iterator[tuple[object, ...]]:
         samples = scientific(row.inner_samples), f"{row.inner_samples / full.inner_samples:.2g}"
         seconds = f"{row.seconds:.1f}", f"{row.seconds / full.seconds:.2g}"
         yield label, *samples, *seconds, f"{math.sqrt(row.mse) / row.truth:.0%}"
+    # This one is so dear that it runs once.
+    estimator = tr.Multilevel(subsampling="random", control_variates=["shared_paths"])
+    run = tr.estimate(book, measure, estimator=estimator, tolerance=BOOK_TOLERANCE)
+    samples = scientific(run.cost.inner_samples), f"{run.cost.inner_samples / full.inner_samples:.2g}"
+    seconds = f"{run.cost.seconds:.1f}", f"{run.cost.seconds / full.seconds:.2g}"
+    yield "shared paths only", *samples, *seconds, f"{abs(run.measures[0].estimate / row.truth - 1):.0%}"
 
 
 def control_rows() -> Iterator[tuple[object, ...]]:
