@@ -20,13 +20,17 @@ class Tabulated:
     """
 
     def __init__(self, proxy: LinearProxy, parts: Sequence[Part], pilot: Tensor) -> None:
-        is_flag = ((pilot == 0) | (pilot == 1)).all(dim=0).tolist()
+        flags = ((pilot == 0) | (pilot == 1)).all(dim=0)
         self._pieces: list[Callable[[Tensor], Tensor]] = []
-        (low, high), others = _range(pilot), []
+        (low, high), is_flag, others = _range(pilot), flags.tolist(), []
+        # All terms share the grids, for there can be as many factors as positions.
+        steps = torch.linspace(0, 1, _CELLS + 1, dtype=torch.float64, device=low.device)
+        nodes = torch.addcmul(low[:, None], (high - low)[:, None], steps)
+        grids = [[nodes.T], [nodes.masked_fill(flags[:, None], value).T for value in (0, 1)]]
         for term in proxy.terms:
             factors = [parts[number].factors for number in term.parts.tolist()]
             if all(len(own) == 1 or (len(own) == 2 and is_flag[own[1]] and not is_flag[own[0]]) for own in factors):
-                self._pieces.append(_Table(term, factors, low, high))
+                self._pieces.append(_Table(term, factors, low, high, grids[len(factors[0]) - 1]))
             else:
                 others.append(term)
         self._pieces += [LinearProxy(others)] if others else []
@@ -46,12 +50,12 @@ def _range(pilot: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class _Table:
-    def __init__(self, term: Term, factors: Sequence[tuple[int, ...]], low: Tensor, high: Tensor) -> None:
+    """The `term` at `grids` [nodes, factors] from `low` to `high`: one, or one for each value of its flags."""
+
+    def __init__(
+        self, term: Term, factors: Sequence[tuple[int, ...]], low: Tensor, high: Tensor, grids: Sequence[Tensor]
+    ) -> None:
         self._columns, *self._flags = torch.tensor(factors, device=low.device).T
-        steps = torch.linspace(0, 1, _CELLS + 1, dtype=torch.float64, device=low.device)
-        grids = [low + steps[:, None] * (high - low)]
-        for flags in self._flags:
-            grids = [grids[0].index_fill(1, flags, value) for value in (0, 1)]
         values = torch.cat([term.coefficients.unsqueeze(1) @ term.design(grid) for grid in grids], dim=1)
         # Without their levels, the parts lose nothing that matters to float32.
         levels = values[:, :1, _CELLS // 2, None]
