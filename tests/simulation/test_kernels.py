@@ -77,6 +77,13 @@ def test_a_nan_stays_a_nan(name, count):
     assert means.isnan().tolist() == [True, False]
 
 
+@pytest.mark.parametrize("name", ["put", "up_in_call"])
+def test_opposite_positions_cancel_exactly(name):
+    (contract,) = contracts(name, 1)
+    problem = problem_of(two_assets(), (contract, 3), (contract, -3), pricing="simulate")
+    assert not problem.simulated_losses(problem.scenarios(5, Stream(1).noise()), 64, Stream(2).noise()).any()
+
+
 def test_a_subclass_keeps_its_own_payoff():
     class Doubled(Put):
         def payoff(self, path):

@@ -1,6 +1,7 @@
 """CPU kernels that add weighted payoffs to `out` [targets, paths], from `prices` [rows, paths] in float32.
 
-`rows`, `targets`, `weights` and the contracts' terms are [positions]. A NaN price gives a NaN payoff.
+`rows`, `targets`, `weights` and the contracts' terms are [positions]. A NaN price gives a NaN payoff. An option's
+term is rounded before it is added, so that opposite positions cancel exactly.
 """
 
 from typing import Any
@@ -35,9 +36,9 @@ def vanillas(
     for start in range(0, prices.shape[1], TILE):
         for position in range(len(rows)):
             last, total = prices[rows[position], start : start + TILE], out[targets[position], start : start + TILE]
-            strike, weight = strikes[position], weights[position]
+            strike, scale, unit = strikes[position], sign * abs(weights[position]), np.sign(weights[position])
             for path in range(total.size):
-                total[path] += weight * _floored(sign * (last[path] - strike))
+                total[path] += unit * _floored(scale * (last[path] - strike))
 
 
 @kernel
@@ -71,11 +72,12 @@ def barriers(
                     rates[position, scenario],
                     side * log(levels[position] / level),
                 )
-                alive = untouched[position, scenario] * weights[position]
-                dead, alive = (weights[position], -alive) if knock_in else (_ZERO, alive)
+                scale, unit = sign * abs(weights[position]), np.sign(weights[position])
+                alive = untouched[position, scenario]
+                dead, alive = (_ONE, -alive) if knock_in else (_ZERO, alive)
                 for path in range(total.size):
                     survival = _ONE - exp2(max(rate * _floored(logs[path] - offset), float32(-64)))
-                    total[path] += (dead + alive * survival) * _floored(sign * (last[path] - strike))
+                    total[path] += unit * _floored((dead + alive * survival) * (scale * (last[path] - strike)))
 
 
 @kernel
