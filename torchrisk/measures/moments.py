@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchrisk.noise.compiled import Floats, kernel, suits
+from torchrisk.noise.compiled import Floats, kernel, suits_as_is
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,9 @@ class Moments:
     def of(cls, samples: Tensor, *, overwrite: bool = False) -> "Moments":
         """The moments of `samples` [scenarios, samples], which it may `overwrite` to save memory traffic.
 
-        A row is summed in its own dtype: torch sums pairwise, so the error stays that of one rounding.
+        torch sums a row in its own dtype, but pairwise, so the error stays that of one rounding.
         """
-        if samples.numel() and suits(samples) and samples.is_contiguous():
+        if suits_as_is(samples):
             columns = np.empty((3, len(samples)))
             _fill(columns, samples.numpy())
             return cls(*map(torch.from_numpy, columns))

@@ -15,7 +15,7 @@ from torchrisk.models.base import Model
 from torchrisk.models.correlation import square_root
 from torchrisk.models.moving_vols import VolScales
 from torchrisk.noise import Noise
-from torchrisk.noise.compiled import suits
+from torchrisk.noise.compiled import suits, suits_as_is
 from torchrisk.tensors import LOG2_E, Rows
 
 # The transform is a dense matrix, whose cost grows with the square of the dates.
@@ -115,7 +115,7 @@ class RiskNeutral:
         for rows, roots in self._mixes:
             independent = shocks.index_select(0, rows).view(len(rows) // roots.shape[1], roots.shape[1], -1)
             shocks.index_copy_(0, rows, (roots @ independent).view(-1, *shocks.shape[1:]))
-        if scales is None and suits(shocks, medians) and shocks.is_contiguous() and shocks.numel():
+        if scales is None and suits_as_is(shocks) and suits(medians):
             flat, levels = shocks.numpy().reshape(self.rows, -1), np.ascontiguousarray(medians.numpy()[..., 0])
             kernels.grow(flat, self._scale.numpy().ravel(), levels, self._following, self._firsts)
             return shocks

@@ -36,6 +36,11 @@ def suits(*tensors: Tensor) -> bool:
     return all(type(x) is Tensor and x.is_cpu and x.dtype == torch.float32 and not x.requires_grad for x in tensors)
 
 
+def suits_as_is(block: Tensor) -> bool:
+    """Whether a kernel can also work on the block's own memory: it is contiguous, and not empty."""
+    return suits(block) and block.is_contiguous() and block.numel() > 0
+
+
 @inline
 def log(x: Any) -> Any:
     """log x, from x = 2^e m with m in [0.71, 1.41) and the series of 2 atanh((m - 1) / (m + 1))."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrisk.instruments import TYPES, Call, Himalayan, Instrument, Put
 from torchrisk.instruments.barrier import BarrierOption
-from torchrisk.noise.compiled import Floats, suits
+from torchrisk.noise.compiled import Floats, suits, suits_as_is
 from torchrisk.simulation import kernels
 from torchrisk.simulation.future_paths import FutureLayout, FuturePath
 
@@ -47,7 +47,7 @@ class FusedPayoffs:
         """Add the weighted payoffs to rows `targets` of `out` [rows, scenarios, samples], or say that it cannot."""
         contract, prices = self._contract, path.simulated
         is_barrier = isinstance(contract, BarrierOption)
-        if not (_fits(prices) and suits(out)) or (is_barrier and prices.shape[-1] < _LEAST_SAMPLES):
+        if not (suits_as_is(prices) and suits(out)) or (is_barrier and prices.shape[-1] < _LEAST_SAMPLES):
             return False
         given = _flat(out), targets.numpy(), self._weights, _flat(prices), *self._terms
         if is_barrier:
@@ -60,14 +60,10 @@ class FusedPayoffs:
 
     def overwrite(self, prices: Tensor) -> bool:
         """Turn a lone call's or put's `prices` into its weighted payoffs, or say that it cannot."""
-        if len(self._weights) > 1 or not isinstance(self._contract, Call | Put) or not _fits(prices):
+        if len(self._weights) > 1 or not isinstance(self._contract, Call | Put) or not suits_as_is(prices):
             return False
         kernels.lone_vanilla(prices.numpy().ravel(), self._weights[0], self._terms[1][0], self._terms[2])
         return True
-
-
-def _fits(prices: Tensor) -> bool:
-    return suits(prices) and prices.is_contiguous() and prices.numel() > 0
 
 
 def _flat(rows: Tensor) -> Floats:
