@@ -134,10 +134,13 @@ def accuracy(chosen: Sequence[str] = ("put", "ex10")) -> None:
     """Each estimator runs at growing budgets until its root mean squared error is 5%, or a run takes too long."""
     names = "Auto", "Regression", "Weighted", "Multilevel", "Adaptive", "Jackknife", "Nested"
 
+    @functools.cache
+    def true_var(book: str) -> float:
+        exact = experiment(book, DEVICE, "pricing=auto")
+        return tr.estimate(exact, tr.ValueAtRisk(0.99), estimator=tr.Regression(scenarios=2**20))["var"].estimate
+
     def seconds(book: str, name: str) -> str:
-        problem, exact = problem_of(book), experiment(book, DEVICE, "pricing=auto")
-        level = tr.estimate(exact, tr.ValueAtRisk(0.99), estimator=tr.Regression(scenarios=2**20))["var"].estimate
-        points = []
+        problem, level, points = problem_of(book), true_var(book), []
         for budget in (int(1e4 * 2**step) for step in range(20)):
             try:
                 runs = [
