@@ -94,7 +94,7 @@ class Cramped:
 
 
 def test_blocks_halve_until_they_fit(caplog):
-    settings = {"estimator": tr.Nested(inner_samples=100), "budget": 2e5}
+    settings = {"estimator": tr.Nested(inner_samples=100), "budget": 1e6}
     assert_covers(tr.estimate(Cramped(20_000), tr.ValueAtRisk(0.9), **settings)["var"], 1.288)
     assert caplog.text.count("out of memory") == 3
     with pytest.raises(tr.SimulationError, match="even with small blocks"):
