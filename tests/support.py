@@ -2,6 +2,9 @@
 
 import functools
 import json
+import re
+import shlex
+import shutil
 from pathlib import Path
 
 import pytest
@@ -9,11 +12,13 @@ import pytest
 import torchrisk as tr
 from torchrisk.cli import build
 from torchrisk.cli.launch import compose
+from torchrisk.cli.main import main
 from torchrisk.instruments import TYPES
 from torchrisk.market.terms import contract_terms
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
+RELEASE = DATA / "release_0.1"
 CASES = json.loads((DATA / "cases.json").read_text())
 CORE_TYPES = [name for name in TYPES if not name.startswith(("american", "bermudan", "basket", "autocall"))]
 """The rest have tests of their own."""
@@ -25,6 +30,27 @@ def shared_file(name):
     if not path.exists():
         pytest.skip(f"{name} is outside data that the project does not commit, and ../shared/data is absent")
     return path
+
+
+def examples(text):
+    """A page's Python blocks, and the arguments of its `torchrisk` commands."""
+    for language, block in re.findall(r"^```(sh|python)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        if language == "python":
+            yield block
+        else:
+            lines = (shlex.split(line, comments=True) for line in block.replace("\\\n", " ").splitlines())
+            yield from (words[1:] for words in lines if words and words[0].endswith("torchrisk"))
+
+
+def run_examples(text, folder, monkeypatch):
+    shutil.copytree(ROOT / "examples", folder / "examples")
+    monkeypatch.chdir(folder)
+    names = {"__name__": "__main__"}
+    for example in examples(text):
+        if isinstance(example, str):
+            exec(compile(example, "example", "exec"), names)
+        else:
+            main(example)
 
 
 @functools.cache

@@ -1,40 +1,21 @@
 """Every `torchrisk` command and Python example in the docs runs, and the docs name every key and public name."""
 
 import re
-import shlex
-import shutil
 
 import pytest
 import yaml
 
 import torchrisk
-from tests.support import ROOT
-from torchrisk.cli.main import main
+from tests.support import ROOT, examples, run_examples
 from torchrisk.instruments import TYPES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TEXT = "\n".join(page.read_text() for page in PAGES)
 
 
-def examples(page):
-    for language, block in re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL):
-        if language == "python":
-            yield block
-        else:
-            lines = (shlex.split(line, comments=True) for line in block.replace("\\\n", " ").splitlines())
-            yield from (words[1:] for words in lines if words and words[0].endswith("torchrisk"))
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page.read_text()))], ids=lambda own: own.name)
 def test_examples_run(page, tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    monkeypatch.chdir(tmp_path)
-    names = {"__name__": "__main__"}
-    for example in examples(page):
-        if isinstance(example, str):
-            exec(compile(example, page.name, "exec"), names)
-        else:
-            main(example)
+    run_examples(page.read_text(), tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

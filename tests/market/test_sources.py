@@ -106,7 +106,7 @@ def test_a_correlation_frame_is_matched_by_its_labels():
     [
         (b"PAR1\x15\x04 cut short", "not a whole Parquet file"),
         (b"\xd0\xcf\x11\xe0 locked", "has a password"),
-        (gzip.compress(b"symbol,quantity\nA,1\n")[:-9], "damaged gzip"),
+        (gzip.compress(b"symbol,quantity\nA,1\n", mtime=0)[:-9], "damaged gzip"),
     ],
 )
 def test_a_damaged_file_is_named(write, content, message):
