@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from torchrisk.market import (
         calibrate,
         read_curve,
+        read_dividends,
         read_market,
         read_positions,
         read_prices,
@@ -180,6 +181,7 @@ __all__ = [
     "plot_residuals",
     "plot_study",
     "read_curve",
+    "read_dividends",
     "read_market",
     "read_positions",
     "read_prices",

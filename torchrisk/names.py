@@ -21,3 +21,35 @@ class Names:
     def find(self, name: str) -> int | None:
         """The place of `name`, if it is there."""
         return self._exact.get(name, self._folded.get(name.casefold()))
+
+
+INDEX_NAMES = {
+    own[0]: own
+    for own in map(
+        str.split,
+        (
+            "SPX ^SPX $SPX .SPX ^GSPC GSPC .INX $SPX.X SP500 SPXW",
+            "NDX ^NDX $NDX .NDX $NDX.X NDXP",
+            "RUT ^RUT $RUT .RUT $RUT.X RTY RUTW",
+            "OEX ^OEX $OEX .OEX ^SP100 XEO",
+            "DJI ^DJI $DJI .DJI INDU DJIA",
+            "VIX ^VIX $VIX .VIX $VIX.X VIXW",
+        ),
+    )
+}
+"""What vendors call an index, and the roots of options on it."""
+_INDEX_OF = {name: own for own in INDEX_NAMES.values() for name in own}
+_SHARE_CLASS = re.compile(r"([A-Z]{2,5})[./ -]?([ABC])")
+
+
+class Symbols(Names):
+    """A market's symbols. One that is not there is looked for under its other spellings: BRK.B, or ^GSPC for SPX."""
+
+    def find(self, name: str) -> int | None:
+        if (place := super().find(name)) is not None:
+            return place
+        plain = name.upper().removesuffix(" INDEX")
+        others = [*_INDEX_OF.get(plain, ()), *(f"{own} Index" for own in _INDEX_OF.get(plain, ()))]
+        if match := _SHARE_CLASS.fullmatch(plain):
+            others += [match[1] + mark + match[2] for mark in (".", "-", "/", " ", "")]
+        return next((place for place in map(super().find, others) if place is not None), None)

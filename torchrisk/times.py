@@ -13,18 +13,32 @@ INSTANT = 1e-9
 """Times closer than this, 0.03 seconds, are the same time: 3/10 of a year equals 0.1 * 3."""
 
 
+class TradingDays(float):
+    """Years that were given as a whole number of trading days. Where there are dates, they stand for one."""
+
+    __slots__ = ()
+
+    @property
+    def count(self) -> int:
+        return round(self * TRADING_DAYS)
+
+
 def years(name: str, value: Any) -> float:
     """Years from a number, or from trading days written like "10d".
 
     >>> years("horizon", "63d")
     0.25
     """
+    if isinstance(value, TradingDays):
+        return value
     if not isinstance(value, str):
         return number(name, value, least=0)
     match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(d?)\s*", value, re.IGNORECASE)
     if match is None:
         raise InputError(f"{name} must be years, such as 0.04, or trading days, such as 10d, not {value!r}")
-    return float(match[1]) / (TRADING_DAYS if match[2] else 1)
+    if not match[2]:
+        return float(match[1])
+    return (TradingDays if float(match[1]).is_integer() else float)(float(match[1]) / TRADING_DAYS)
 
 
 def as_date(name: str, value: Any) -> datetime.date:
@@ -40,6 +54,12 @@ def as_date(name: str, value: Any) -> datetime.date:
 def year_fraction(start: datetime.date, end: datetime.date) -> float:
     """ACT/365."""
     return (end - start).days / CALENDAR_DAYS
+
+
+def date_at(asof: datetime.date | None, time: float) -> datetime.date | None:
+    """The date that is `time` years after `asof`, if that is a whole number of days."""
+    days = round(time * CALENDAR_DAYS) if time < 1000 else 0
+    return asof + datetime.timedelta(days) if asof and abs(days / CALENDAR_DAYS - time) <= INSTANT else None
 
 
 def even_dates(expiry: float, count: int) -> tuple[float, ...]:

@@ -11,7 +11,7 @@ from torchrisk.monitoring.live import LiveMonitor
 
 THEN = json.loads((RELEASE / "surface.json").read_text())
 # Defaults that gave a wrong result, and what they are now.
-CORRECTED = {}
+CORRECTED = {"listed_style": "american"}
 PAGES = dict(section.split("\n", 1) for section in (RELEASE / "examples.md").read_text().split("\n## ")[1:])
 
 

@@ -17,7 +17,7 @@ def run(config: Config) -> None:
 
     measures, engine = build.measures(config), build.engine(config)
     prices, portfolio, fit = books.history_and_portfolio(config)
-    keys = ("start", "budget", "seed", "pricing", "repricing", "discount", "device", "dtype", "valuation_samples")
+    keys = ("start", "budget", "seed", *build.PROBLEM_KEYS)
     settings = {key: config[key] for key in keys} | {"end": config["end"] or config["asof"]}
     with terminal.progress_bars(flag("progress", config["progress"])) as progress:
         result = backtest(

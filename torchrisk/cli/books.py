@@ -1,8 +1,8 @@
 """The model and portfolio of a config: from the user's files, or written out in the config itself."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import fields
+from collections.abc import Iterable, Sequence
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +11,15 @@ import numpy as np
 from torchrisk.cli.launch import Config
 from torchrisk.cli.targets import instantiate, locate, section
 from torchrisk.errors import InputError, number
-from torchrisk.instruments import Portfolio, Position
-from torchrisk.market import calibrate, read_curve, read_market, read_positions, read_prices
+from torchrisk.instruments import Portfolio, Position, Share
+from torchrisk.market import calibrate, read_curve, read_dividends, read_market, read_positions, read_prices
 from torchrisk.market.history import chosen_symbols
 from torchrisk.market.market_table import read_correlation
 from torchrisk.market.prices import Prices
-from torchrisk.market.terms import all_types, make_position
-from torchrisk.models import GBM, Heston, Merton, Model, ZeroCurve
+from torchrisk.market.terms import all_types, contract_terms, make_position
+from torchrisk.models import GBM, Dividends, Heston, Merton, Model, ZeroCurve
 from torchrisk.models.base import Dynamics
+from torchrisk.names import Symbols
 
 _MODEL_KEYS = (
     *("symbols", "spot", "vol", "drift", "dividend", "window", "shrinkage", "repair_correlation"),
@@ -35,6 +36,7 @@ def model_and_portfolio(config: Config) -> tuple[Model, Portfolio]:
         raise InputError(f"{fault}. Give one of prices=FILE, market=FILE or experiment=NAME")
     spelling = {key: config[key] for key in ("decimal", "encoding")}
     common: Config = {"repair_correlation": model["repair_correlation"] or False}
+    unused: set[str] = set()
     flows, law = _flows(model), instantiate("model.law", model["law"])
 
     if config["prices"] is not None:
@@ -42,6 +44,7 @@ def model_and_portfolio(config: Config) -> tuple[Model, Portfolio]:
         common["rate"] = _rate(config, prices.asof)
         named = [name for value in flows.values() if isinstance(value, dict) for name in value]
         symbols = chosen_symbols(prices, [*portfolio.symbols, *named])
+        unused = set(prices.symbols) - set(symbols)
         fit = {"window": model["window"], "shrinkage": model["shrinkage"], "asof": config["asof"], "law": law}
         correlation, notes = _correlation(config, symbols)
         result = calibrate(prices, symbols=symbols, correlation=correlation, **fit, **flows, **common)
@@ -60,6 +63,8 @@ def model_and_portfolio(config: Config) -> tuple[Model, Portfolio]:
         result = GBM(symbols, correlation=0.0 if correlation is None else correlation, **levels, **flows, **common)
         portfolio = _portfolio(config, config["asof"], result.symbols)
     result.warnings += tuple(notes)
+    if config["dividends"] is not None:
+        result = result.with_dividends(_dividends(config, config["asof"] or result.asof or portfolio.asof, unused))
     if law is not None and result.law is None:
         result = result.with_law(law)
     if model["vol_of_vol"] is not None:
@@ -79,7 +84,17 @@ def history_and_portfolio(config: Config) -> tuple[Prices, Portfolio, Config]:
         raise InputError(f"{key} does not apply: a backtest fits its model to the prices, date by date. Leave it out")
     fit = {key: model[key] for key in ("window", "shrinkage")} | {"law": instantiate("model.law", model["law"])}
     prices, portfolio = _prices_and_portfolio(config)
+    if config["dividends"] is not None:
+        unused = set(prices.symbols) - set(chosen_symbols(prices, portfolio.symbols))
+        fit["dividends"] = _dividends(config, config["asof"] or prices.asof, unused)
     return prices, portfolio, fit | _flows(model) | {"rate": _rate(config, prices.asof)}
+
+
+def _dividends(config: Config, asof: Any, unused: Iterable[str]) -> Dividends:
+    """Without the rows of the market's symbols that are `unused` by the book."""
+    spelling = {key: config[key] for key in ("decimal", "dayfirst", "encoding")}
+    table, others = read_dividends(_path(config["dividends"]), asof=asof, **spelling), Symbols(unused)
+    return replace(table, rows=[row for row in table.rows if others.find(row.symbol) is None])
 
 
 def _rate(config: Config, last_date: Any) -> Any:
@@ -129,7 +144,8 @@ def _portfolio(config: Config, asof: Any, symbols: Sequence[str]) -> Portfolio:
         raise InputError("positions= and the config's portfolio both give a book. Add portfolio=table to use the file")
     if config["positions"] is not None:
         spelling = {
-            key: config[key] for key in ("decimal", "dayfirst", "encoding", "skip_unpriced", "listed_style", "columns")
+            key: config[key]
+            for key in ("decimal", "dayfirst", "encoding", "skip_unpriced", "listed_style", "settlement", "columns")
         }
         return read_positions(_path(config["positions"]), asof=asof, symbols=symbols, instruments=types, **spelling)
     if not rows or not isinstance(rows, list):
@@ -141,6 +157,8 @@ def _portfolio(config: Config, asof: Any, symbols: Sequence[str]) -> Portfolio:
             positions.append(row)
             continue
         terms = section(origin, row)
+        if config["settlement"] is not None and "settlement" in contract_terms(types.get(terms.get("type", ""), Share)):
+            terms.setdefault("settlement", config["settlement"])
         each = [{"symbol": symbol} for symbol in _expand(terms["symbol"])] if terms.get("symbol") else [{}]
         positions += [make_position(terms | symbol, types, origin) for symbol in each]
     return Portfolio(positions)

@@ -30,7 +30,8 @@ _MEASURES: dict[str, Callable[[float], Measure]] = {
     "excess_loss": ExcessLoss,
     "tracking_error": TrackingError,
 }
-_BOOK_KEYS = ("prices", "market", "positions", "correlation", "rate", "asof", "discount")
+PROBLEM_KEYS = ("pricing", "repricing", "discount", "device", "dtype", "valuation_samples", "calendar")
+_BOOK_KEYS = ("prices", "market", "positions", "dividends", "correlation", "rate", "asof", "discount")
 
 
 def component(config: Config, key: str) -> Any:
@@ -102,9 +103,7 @@ def problem(config: Config, engine: Engine) -> Problem:
         refuse_book(config, "this experiment brings its own problem")
         own: Problem = component(config, "problem")
         return own
-    settings = {
-        key: config[key] for key in ("pricing", "repricing", "discount", "device", "dtype", "valuation_samples")
-    }
+    settings = {key: config[key] for key in PROBLEM_KEYS}
     proxy = saved_proxy(config) if config.get("value") is not None else None
     if config.get("value") is not None and (proxy is None or config["positions"] or config["portfolio"]["positions"]):
         raise InputError("value is today's value of the book behind a saved proxy. Give it with proxy=FILE and no book")

@@ -6,8 +6,8 @@ from typing import Any
 from torchrisk.errors import InputError, flag, number, one_of, probability, whole_number
 from torchrisk.times import as_date, years
 
-_FILES = ("prices", "positions", "market", "table", "stresses")
-_CHOICES = {"pricing": ("auto", "simulate"), "dtype": ("float32", "float64")}
+_FILES = ("prices", "positions", "market", "dividends", "table", "stresses")
+_CHOICES = {"settlement": ("physical", "cash"), "pricing": ("auto", "simulate"), "dtype": ("float32", "float64")}
 
 
 def check_early(config: dict[str, Any]) -> None:

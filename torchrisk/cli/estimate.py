@@ -33,7 +33,7 @@ def run(config: Config) -> None:
             engine=engine,
             progress=progress,
         )
-    terminal.print_result(result)
+    terminal.print_result(result, report.book)
     report.print_stresses()
     config["budget"] = request.budget
     files = {"config.yaml": config_text(config).encode(), "loss.png": plots.png(plots.plot_losses(result))}

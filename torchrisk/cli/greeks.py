@@ -20,7 +20,10 @@ def run(config: Config) -> None:
     engine = build.engine(config)
     source: Any = build.saved_proxy(config)
     if source is None:
-        source = build.problem(config, engine)
+        # Today's Greeks do not depend on the horizon, so its calendar must not touch them.
+        dated = config if config["states"] is not None else config | {"calendar": None}
+        source = build.problem(dated, engine)
+        config["asof"] = dated["asof"]
     else:
         build.refuse_book(config, "a saved proxy stands for the book")
     scenarios, notes = None, list[str]()

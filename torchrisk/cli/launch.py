@@ -28,6 +28,7 @@ _PATH_KEYS = (
     "prices",
     "positions",
     "market",
+    "dividends",
     "correlation",
     "rate",
     "out",

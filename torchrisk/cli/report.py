@@ -20,18 +20,18 @@ class Report:
     def __init__(self, config: Config, problem: Problem, engine: Engine) -> None:
         self._config, self._engine, self._is_wanted = config, engine, flag("report", config["report"])
         # With value=, the book is only a stand-in that draws a saved proxy's factors.
-        self._book = problem if isinstance(problem, PortfolioProblem) and config["value"] is None else None
+        self.book = problem if isinstance(problem, PortfolioProblem) and config["value"] is None else None
         self._losses: list[StressLoss] = []
         if config["stresses"] is None:
             return
-        if self._book is None:
+        if self.book is None:
             raise InputError("stresses need a book of positions, which this problem lacks. Leave stresses= out")
         path = Path(str(config["stresses"])).expanduser()
         stresses = read_stresses(path, decimal=config["decimal"], encoding=config["encoding"])
-        held = Names(self._book.model.symbols)
+        held = Names(self.book.model.symbols)
         absent = dict.fromkeys(repr(name) for item in stresses for name in item.symbols if held.find(name) is None)
-        self._book.warnings += [*stresses.warnings, *[f"{path}: the book has no {listing(absent)}."] * bool(absent)]
-        self._losses = stress(self._book, stresses, confidence=config["confidence"], engine=engine)
+        self.book.warnings += [*stresses.warnings, *[f"{path}: the book has no {listing(absent)}."] * bool(absent)]
+        self._losses = stress(self.book, stresses, confidence=config["confidence"], engine=engine)
 
     def print_stresses(self) -> None:
         if self._losses:
@@ -47,11 +47,11 @@ class Report:
         files = {}
         if self._is_wanted:
             page = html_report(
-                result, self._book, stresses=self._losses, settings=self._config, loss_png=loss_png, engine=self._engine
+                result, self.book, stresses=self._losses, settings=self._config, loss_png=loss_png, engine=self._engine
             )
             files["report.html"] = page.encode()
-        if self._book is not None and result.contributions:
-            files["contributions.csv"] = book_tables.contributions_csv(result, self._book.portfolio)
+        if self.book is not None and result.contributions:
+            files["contributions.csv"] = book_tables.contributions_csv(result, self.book.portfolio)
         if self._losses:
             files["stresses.csv"] = book_tables.stresses_csv(self._losses)
         return files

@@ -3,8 +3,10 @@ prices: null
 market: null
 correlation: null
 positions: null
+dividends: null
 rate: null
 horizon: 10d
+calendar: NYSE
 asof: null
 discount: false
 pricing: auto
@@ -30,7 +32,8 @@ decimal: null
 dayfirst: null
 encoding: null
 skip_unpriced: false
-listed_style: european
+listed_style: american
+settlement: null
 columns: {}
 
 instruments: {}

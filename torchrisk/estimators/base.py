@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchrisk.errors import InputError, SimulationError, listing
 from torchrisk.estimators.result import SAMPLING, Contribution, ErrorSplit, Table
-from torchrisk.measures import LossDistribution, Measure
+from torchrisk.measures import LossDistribution, Measure, normal_multiple
 from torchrisk.proxies import ValueProxy
-from torchrisk.simulation import Sampler
+from torchrisk.simulation import Problem, Sampler
 
 DEFAULT_BUDGET = 1_000_000
 DEFAULT_CAP = 10**9
@@ -92,6 +92,10 @@ class Estimator(ABC):
     def default_budget(self) -> int:
         return DEFAULT_BUDGET
 
+    def problem_to_run(self, problem: Problem) -> Problem:
+        """The problem itself, unless the estimator holds something that was made for another reading of it."""
+        return problem
+
     def check(self, request: Request) -> None:  # noqa: B027
         """Refuse an impossible request, before any work."""
 
@@ -133,6 +137,13 @@ def require_finite(losses: Tensor) -> None:
 def finite_distribution(losses: Tensor) -> LossDistribution:
     require_finite(losses)
     return LossDistribution(losses)
+
+
+def shared_margins(problem: object, confidence: float) -> tuple[float, float]:
+    """How far today's value may be off, by paths and by the grid, and how far all losses may be off together."""
+    sampled = normal_multiple(confidence) * float(getattr(problem, "value_error", 0.0))
+    value, loss = getattr(problem, "grid_error", (0.0, 0.0))
+    return sampled + value, sampled + loss
 
 
 def with_shift(

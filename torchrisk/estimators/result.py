@@ -30,7 +30,7 @@ class ErrorSplit:
     bias: float
     """Allowed for what the proxy gets wrong."""
     value: float = 0.0
-    """From a simulated value today."""
+    """From a simulated value today, and from the grid."""
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ import torch
 
 from torchrisk.errors import InputError, number, probability, whole_number
 from torchrisk.estimators.auto import Auto
-from torchrisk.estimators.base import Estimator, Interval, Outcome, Request, with_shift
+from torchrisk.estimators.base import Estimator, Interval, Outcome, Request, shared_margins, with_shift
 from torchrisk.estimators.integration import integrate_exactly
 from torchrisk.estimators.result import SAMPLING, Cost, Distribution, Estimate, Result
 from torchrisk.estimators.shares import in_own_samples, in_whole_samples
-from torchrisk.measures import ExpectedShortfall, LossDistribution, Measure, ValueAtRisk, normal_multiple
+from torchrisk.measures import ExpectedShortfall, LossDistribution, Measure, ValueAtRisk
 from torchrisk.memory import within_memory
 from torchrisk.noise import Sobol, Stream
 from torchrisk.simulation import Engine, LocalEngine, Problem, Progress, Sampler, SplitProblem
@@ -49,6 +49,7 @@ def estimate(
     """
     estimator = Auto() if estimator is None else estimator
     request = checked_request(measures, estimator, budget, confidence, tolerance)
+    problem = estimator.problem_to_run(problem)
     stream = root_stream(problem, whole_number("seed", seed, least=0))
     runs = estimator.always_runs or not is_exact(problem)
     if runs:
@@ -64,11 +65,11 @@ def estimate(
         else:
             outcome = integrate_exactly(sampler, estimator.exact_scenarios(request), request)
         value = getattr(problem, "value", None)
-        margin = normal_multiple(request.confidence) * float(getattr(problem, "value_error", 0.0))
-        estimates = [_reported(measure, index, outcome, margin) for index, measure in enumerate(request.measures)]
+        margin, shift = shared_margins(problem, request.confidence)
+        estimates = [_reported(measure, index, outcome, shift) for index, measure in enumerate(request.measures)]
         thin = _thin_tails(request, outcome.distribution)
         curve = _curve(outcome.distribution, outcome.note)
-    doubts = [*_large_biases(estimates), *_unmet(request, estimates, outcome)]
+    doubts = [*_large_biases(estimates), *_unmet(request, estimates, outcome, problem)]
     return Result(
         value=None if value is None else float(value),
         value_low=None if value is None else float(value) - margin,
@@ -122,6 +123,7 @@ def checked_request(
 
 def check_problem(problem: Problem, estimator: Estimator, request: Request, engine: Engine) -> None:
     """Refuse now what `estimate` would refuse, for callers with many runs ahead."""
+    problem = estimator.problem_to_run(problem)
     stream = root_stream(problem, 0)
     if estimator.always_runs or not is_exact(problem):
         with engine.start(stream.device) as workers, torch.no_grad():
@@ -140,7 +142,7 @@ def _load_kernels(stream: Stream) -> None:
 
 
 def _reported(measure: Measure, index: int, outcome: Outcome, value_margin: float) -> Estimate:
-    """The estimate, its interval widened for the error in today's value, which shifts every loss alike."""
+    """The estimate, its interval widened for the errors of today's value and the grid, which shift every loss."""
     interval, bias = outcome.intervals[index], None if outcome.biases is None else outcome.biases[index]
     interval, value = with_shift(interval, measure, outcome.distribution, math.hypot(value_margin, outcome.loss_margin))
     errors = None if outcome.errors is None else replace(outcome.errors[index], value=value)
@@ -166,19 +168,21 @@ def _large_biases(estimates: list[Estimate]) -> list[str]:
     ]
 
 
-def _unmet(request: Request, estimates: list[Estimate], outcome: Outcome) -> list[str]:
+def _unmet(request: Request, estimates: list[Estimate], outcome: Outcome, problem: Problem) -> list[str]:
     if outcome.interrupted:
         return ["The run was interrupted. These are the figures that it had reached."]
     return [
         f"The tolerance of {100 * request.tolerance:g}% was not met: {item.label} is {item.estimate:.4g} "
-        f"with a half-width of {(item.high - item.low) / 2:.2g}. {_remedy(item, outcome, request)}"
+        f"with a half-width of {(item.high - item.low) / 2:.2g}. {_remedy(item, outcome, request, problem)}"
         for item in estimates
         if request.tolerance is not None and not request.is_met(Interval(item.estimate, item.low, item.high))
     ]
 
 
-def _remedy(item: Estimate, outcome: Outcome, request: Request) -> str:
+def _remedy(item: Estimate, outcome: Outcome, request: Request, problem: Problem) -> str:
     if item.errors is not None and item.errors.value > (item.high - item.low) / 3:
+        if getattr(problem, "grid_error", (0.0, 0.0))[1] > 2 * getattr(problem, "value_error", 0.0):
+            return "Most of that is the grid's error, which no sampling lowers."
         return "Most of that is the error of today's value: raise valuation_samples."
     if item.low <= 0 <= item.high:
         return "A figure that may be zero cannot meet a relative tolerance."

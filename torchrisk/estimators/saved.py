@@ -10,10 +10,10 @@ from torchrisk.estimators.base import Outcome, Request
 from torchrisk.estimators.integration import ProxyEstimator
 from torchrisk.estimators.proxy_risk import risk_of
 from torchrisk.proxies import ValueProxy
-from torchrisk.simulation import Sampler
+from torchrisk.simulation import Problem, Sampler
 from torchrisk.training import Validation
 from torchrisk.training.fitting import pilot_scenarios
-from torchrisk.training.value_proxies import describe, matching_columns, value_today
+from torchrisk.training.value_proxies import describe, matching_columns, problem_of, value_today
 
 _MOST_OUTSIDE = 0.01
 _CHANGES = {"book": "other positions or expiries", "market": "other vols, correlations, dividends or rate"}
@@ -33,6 +33,9 @@ class SavedProxy(ProxyEstimator):
         if not isinstance(proxy, ValueProxy):
             raise InputError(f"SavedProxy needs a proxy from torchrisk.train or torchrisk.load, not {proxy!r}")
         self.proxy = proxy
+
+    def problem_to_run(self, problem: Problem) -> Problem:
+        return problem_of(self.proxy, problem)
 
     def check_problem(self, sampler: Sampler, request: Request) -> None:
         matching_columns(self.proxy, sampler)

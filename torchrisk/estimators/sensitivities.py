@@ -19,8 +19,10 @@ from torchrisk.proxies.value_proxy import scenario_tensor
 from torchrisk.simulation import Engine, LocalEngine, PortfolioProblem, Progress, Sampler
 from torchrisk.simulation.greek_batches import GREEKS
 from torchrisk.simulation.greek_pricer import GreekPricer
+from torchrisk.simulation.grid_values import GridValues
 from torchrisk.simulation.layout import BookLayout
 from torchrisk.simulation.sampler import root_stream
+from torchrisk.simulation.valuers import GRID, PATHS, valuer
 from torchrisk.tensors import spans
 
 # A scramble's error is skewed, since one point stands for the whole far tail. Fewer would make intervals too short.
@@ -44,8 +46,8 @@ def greeks(
     """The Greeks of a book today, or at the horizon in `scenarios`: an array [scenarios, factors] or columns by name.
 
     `names` are from value, delta, gamma, vega, theta and rho; by default all but the first. They follow the
-    problem's `pricing`: closed forms give exact figures, and the rest share `budget` Sobol paths, by default
-    up to a million. A proxy has a value, deltas and gammas, in `scenarios`.
+    problem's `pricing`: closed forms give exact figures, the grid's have its error, and the rest share `budget`
+    Sobol paths, by default up to a million. A proxy has a value, deltas and gammas, in `scenarios`.
     """
     is_proxy, confidence = isinstance(source, ValueProxy), probability("confidence", confidence)
     offered = GREEKS[:3] if is_proxy else GREEKS
@@ -76,17 +78,26 @@ def greeks(
         draws, samples = replicas(
             pricer, states.to(stream.device), total, routes, Sampler(source, stream, workers, progress)
         )
+    if layout.tabulated:
+        # The grid's errors go through the sums below as one more draw.
+        errors = torch.cat([pricer.errors(block.T) for block in states.to(stream.device).split(1024)], dim=1)
+        targets = torch.tensor(routes[0][: len(errors)], dtype=torch.long, device=errors.device)
+        draws = torch.cat([draws, torch.zeros_like(draws[0]).index_add_(0, targets, errors)[None]])
     sums = [name for name in wanted if name not in ("delta", "gamma")]
     draws = torch.cat(
         [draws, *(draws[:, [key[2] == name for key in keys]].sum(dim=1, keepdim=True) for name in sums)], 1
     )
+    draws, grid_margins = draws[:SCRAMBLES], draws[SCRAMBLES:].sum(dim=0)
     if scenarios is not None and layout.pays_cash and "value" in sums:
         draws[:, len(keys)] += states[:, -1].to(draws.device)
     # Measured from the first draw, rows with no noise keep their exact value and a width of zero.
     shifts = draws - draws[0]
     margins = special.stdtrit(SCRAMBLES - 1, (1 + confidence) / 2) * shifts.std(dim=0) / math.sqrt(SCRAMBLES)
     rows = greek_rows(
-        [*keys, *((None, "", name) for name in sums)], draws[0] + shifts.mean(dim=0), margins, scenarios is not None
+        [*keys, *((None, "", name) for name in sums)],
+        draws[0] + shifts.mean(dim=0),
+        margins + grid_margins,
+        scenarios is not None,
     )
     is_total = [index % draws.shape[1] >= len(keys) for index in range(len(rows))]
     split = [[row for row, total in zip(rows, is_total, strict=True) if total == kind] for kind in (False, True)]
@@ -141,13 +152,11 @@ def replicas(
 
 def _today(problem: PortfolioProblem) -> BookLayout:
     model, book = problem.model, problem.portfolio
-    by_formula = [
-        len(item.instrument.dates()) == 0 or (problem.pricing == "auto" and item.instrument.has_closed_form(model, 0.0))
-        for item in book
-    ]
-    known = [member for member, is_known in enumerate(by_formula) if is_known]
-    simulated = {member: 0 for member, is_known in enumerate(by_formula) if not is_known}
-    return BookLayout(model, book, 0.0, {}, known, simulated, False, 1.0, problem.device)
+    valuers = list(enumerate(valuer(position.instrument, model, 0.0, problem.pricing) for position in book))
+    known, simulated = [at for at, own in valuers if own != PATHS], {at: 0 for at, own in valuers if own == PATHS}
+    solved = [at for at, own in valuers if own == GRID]
+    grid = GridValues(model, book, solved, 0.0, problem.threads) if solved else None
+    return BookLayout(model, book, 0.0, {}, known, simulated, False, 1.0, problem.device, grid, set(solved))
 
 
 def _routes(pricer: GreekPricer, layout: BookLayout, by_position: bool) -> tuple[list[Key], Routes]:

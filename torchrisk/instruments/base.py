@@ -1,6 +1,7 @@
 """The base class of every contract."""
 
 import copy
+import math
 from collections.abc import Hashable, MutableMapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
@@ -23,6 +24,29 @@ class Profile(NamedTuple):
     """Where the payoff bends or jumps, in the driver's units."""
     kinks: tuple[float, ...] = ()
     """Where the value itself has a corner."""
+
+
+class GridTerms(NamedTuple):
+    """A call (`sign` 1) or put (`sign` -1), as a grid values it."""
+
+    strike: float
+    sign: int
+    expiry: float
+    is_american: bool = False
+    exercise_dates: tuple[float, ...] = ()
+    """Those before expiry, of a Bermudan."""
+
+
+class DeliveryDate(NamedTuple):
+    """An option is exercised at `time` if the price then is between `low` and `high`, and is settled in shares."""
+
+    time: float
+    low: float
+    high: float
+    shares: int
+    """What its holder gets: 1 or -1."""
+    cash: float
+    """Likewise: the strike, and any dividend that it was exercised for."""
 
 
 @dataclass(frozen=True)
@@ -71,11 +95,12 @@ class Instrument:
         super().__init_subclass__(**kwargs)
         # A parent's formula prices the parent's payoff.
         if {"payoff", "dates"} & vars(cls).keys():
-            for formula in {"closed_form", "payoff_variance"} - vars(cls).keys():
+            for formula in {"closed_form", "payoff_variance", "grid_terms", "delivery_dates"} - vars(cls).keys():
                 setattr(cls, formula, getattr(Instrument, formula))
             cls.continuous = vars(cls).get("continuous", False)
-        if "closed_form" in vars(cls) and "_suits" not in vars(cls):
-            cls._suits = Instrument._suits  # type: ignore[method-assign]
+        if "closed_form" in vars(cls):
+            for name in {"_suits", "grid_terms"} - vars(cls).keys():
+                setattr(cls, name, getattr(Instrument, name))
 
     def __post_init__(self) -> None:
         if not isinstance(self.symbol, str) or not all(self.symbols):
@@ -111,7 +136,20 @@ class Instrument:
 
     def has_closed_form(self, model: Model, time: float) -> bool:
         """Whether `closed_form` can value the contract at `time`. By default it is taken to be for GBM."""
-        return type(self).closed_form is not Instrument.closed_form and self._suits(model, time)
+        is_written = type(self).closed_form is not Instrument.closed_form
+        return is_written and self._suits(model, time) and not self.sees_cash_dividends(model, time)
+
+    def sees_cash_dividends(self, model: Model, time: float) -> bool:
+        """Whether one of its symbols goes ex between `time` and its expiry. No formula then holds."""
+        return self.expiry < math.inf and model.has_cash_dividends(self.symbols, time, self.expiry)
+
+    def grid_terms(self, model: Model) -> GridTerms | None:
+        """The contract as a grid sees it, if a grid can value it."""
+        return None
+
+    def delivery_dates(self, model: Model, horizon: float) -> Sequence[DeliveryDate]:
+        """The dates up to the horizon on which it may turn into shares, in order."""
+        return ()
 
     def payoff_variance(self, market: Market) -> Tensor:
         """The risk-neutral variance of one unit's discounted payoff [positions, scenarios, 1]."""
@@ -170,9 +208,16 @@ class Instrument:
 
 
 def stated_terms(instrument: Instrument) -> dict[str, Any]:
-    """What tells one contract from another: all that it holds but a fitted policy, or an implied vol that is absent."""
-    held = vars(instrument).items()
-    return {name: value for name, value in held if name != "policy" and (name != "implied_vol" or value is not None)}
+    """What tells one contract from another: all that it holds but a fitted policy.
+
+    Saved stores and proxies name their contracts by these. So a term is left out where it says what a contract
+    without that term meant: no implied vol, and settlement in cash.
+    """
+    terms = {name: value for name, value in vars(instrument).items() if name != "policy"}
+    for name, unstated in (("implied_vol", None), ("settlement", "cash")):
+        if name in terms and terms[name] == unstated:
+            del terms[name]
+    return terms
 
 
 def stack(instruments: Sequence[Instrument], dtype: torch.dtype, device: torch.device) -> Instrument:

@@ -1,19 +1,23 @@
 """Options whose payoff depends only on prices at expiry."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torchrisk.errors import InputError, number
-from torchrisk.instruments.base import Instrument, Profile
+from torchrisk.errors import InputError, number, one_of
+from torchrisk.instruments.base import DeliveryDate, GridTerms, Instrument, Profile
 from torchrisk.instruments.formulas import black
 from torchrisk.instruments.smiles import expected_payoff, has_formula
 from torchrisk.instruments.views import Market, Path
 from torchrisk.models import Model
+from torchrisk.times import INSTANT
 
 MOST_VOL = 10.0
+PHYSICAL, CASH = SETTLEMENTS = "physical", "cash"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,8 +51,29 @@ class Option(Instrument):
         return expected_payoff(market, self.strike, self.expiry, self.sign) * market.discount(self.expiry)
 
 
-class _Vanilla(Option):
+@dataclass(frozen=True, kw_only=True)
+class PlainOption(Option):
+    """Exercise gains sign (price - strike): in cash, or if its `settlement` is physical, as a share for the strike."""
+
+    settlement: str = CASH
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("settlement", self.settlement, SETTLEMENTS)
+
+    def grid_terms(self, model: Model) -> GridTerms | None:
+        return None if any(model.dynamics_of(self.symbols)) else GridTerms(self.strike, self.sign, self.expiry)
+
+    def delivery_dates(self, model: Model, horizon: float) -> Sequence[DeliveryDate]:
+        if self.settlement == CASH or self.expiry > horizon + INSTANT:
+            return ()
+        low, high = (self.strike, math.inf) if self.sign > 0 else (0.0, self.strike)
+        return (DeliveryDate(self.expiry, low, high, self.sign, -self.sign * self.strike),)
+
+
+class _Vanilla(PlainOption):
     continuous = True
+    grid_terms, delivery_dates = PlainOption.grid_terms, PlainOption.delivery_dates
 
     def payoff(self, path: Path) -> Tensor:
         return self._moneyness(path.take_final()).relu_()

@@ -35,7 +35,8 @@ class Share(_Holding):
         # Dividends accrue on the mean of the first and last price, weighted so that the holding
         # earns exactly the rate when risk-neutral.
         carried = market.initial_spots[0] * exp((market.rate - market.dividend) * market.time)
-        return market.spot + (market.spot + carried) * ((market.dividend * market.time).expm1() / 2)
+        accrued = (market.spot + carried) * ((market.dividend * market.time).expm1() / 2)
+        return market.spot + accrued + market.dividends_earned
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass, field
 
 from torchrisk.errors import InputError, listing, number, suggest
 from torchrisk.instruments.base import Instrument
-from torchrisk.names import Names
+from torchrisk.names import Symbols
 from torchrisk.times import as_date
 
 
@@ -23,6 +23,8 @@ class Position:
     """Today's price of one unit. A plain option with no `implied_vol` takes the one that this implies."""
     origin: str | None = field(default=None, compare=False, repr=False)
     """Where the position was read, for messages."""
+    is_style_assumed: bool = field(default=False, compare=False, repr=False)
+    """Whether it is American only because listed options are. Where that cannot be priced, it is taken as European."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.instrument, Instrument):
@@ -80,7 +82,7 @@ class Portfolio:
 
     def require_symbols(self, known: Sequence[str], source: str) -> None:
         """Refuse the book unless `source`, which has the `known` symbols, covers it."""
-        names = Names(known)
+        names = Symbols(known)
         missing = [
             (index, symbol)
             for index, position in enumerate(self)

@@ -99,6 +99,10 @@ class Market:
     index: int = 0
     elapsed: Tensor | float = 0.0
     """Added to `time`, so that theta can differentiate by it."""
+    dividends_earned: Tensor | float = 0.0
+    """For a share, its cash dividends since today, with interest [positions, 1, 1]."""
+    has_cash_dividends: bool = False
+    """Whether one is still to come before expiry, so that `forward` is too high. No closed form sees this true."""
 
     @property
     def spot(self) -> Tensor:

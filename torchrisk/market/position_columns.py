@@ -26,6 +26,7 @@ ALIASES = _words(
         "assetclass asset_category instrument option_type put/call call/put",
         "right": "put/call call/put put_call call_put putcall option_type c/p p/c cp cp_flag",
         "style": "exercise exercise_style exercise_type option_style",
+        "settlement": "settlement_type settlement_style settlement_method settle_type delivery delivery_type",
         "quantity": "qty net_quantity position net_position pos shares units contracts lots size holding",
         "side": "long/short buy/sell long_short buy_sell b/s l/s direction position",
         "strike": "strike_price strikeprice exercise_price",
@@ -38,7 +39,7 @@ ALIASES = _words(
         "currency": "ccy",
     }
 )
-EXTRAS = ("underlying", "right", "style", "side", "market_value", "currency")
+EXTRAS = ("underlying", "right", "style", "settlement", "side", "market_value", "currency")
 """Columns that are no term of a position, but bear on its terms."""
 
 TYPE_NAMES = _meanings(
@@ -57,6 +58,9 @@ TYPE_NAMES = _meanings(
 SIDES = _meanings({"long": "long l buy b bought bot", "short": "short s sell sold sld written"})
 STYLES = _meanings({"european": "european e eu euro", "american": "american a am amer", "bermudan": "bermudan"})
 
+SETTLEMENTS = _meanings(
+    {"physical": "physical p phys physically_settled delivery deliverable shares", "cash": "cash c cash_settled"}
+)
 _REMEDY = ". Rename one, or name it with +columns.{}=NAME"
 
 
@@ -86,6 +90,14 @@ def position_columns(table: Table, terms: Iterable[str], own: Mapping[str, str |
         del places["side"]
     if "right" not in places and holds_only("side", ("call", "put", "c", "p")):
         places["right"] = places.pop("side")
+    # Elsewhere that title stands over a trade's settlement date, or over AM and PM.
+    if "settlement" in places and all(
+        (not key(cell := row.cells[places["settlement"]]).isalpha()
+        and key(cell) not in SETTLEMENTS)
+        or key(cell) in ("am", "pm")
+        for row in table.rows
+    ):
+        del places["settlement"]
     # Some brokers' Type is that of the account, and "Cash" there is no cash.
     is_brokers = any(key(title).startswith("account") for title in table.header) and "price" in places
     if holds_only("type", ("cash", "margin", "short")) and (is_brokers or not holds_only("type", ("cash",))):

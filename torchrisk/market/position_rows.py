@@ -5,14 +5,17 @@ import inspect
 import math
 import re
 from collections.abc import Mapping
-from typing import Any, get_args
+from dataclasses import replace
+from typing import Any, NamedTuple, get_args
 
 from torchrisk.errors import InputError, listing, suggest
 from torchrisk.instruments import Position
+from torchrisk.instruments.european import PlainOption
 from torchrisk.market.dates import Dates, looks_like_date
+from torchrisk.market.listings import MINI_MULTIPLIER, MULTIPLIER, Listing, Listings
 from torchrisk.market.numbers import MISSING, Numbers
-from torchrisk.market.option_symbols import MULTIPLIER, ListedOption, listed_option
-from torchrisk.market.position_columns import EXTRAS, SIDES, STYLES, TYPE_NAMES
+from torchrisk.market.option_symbols import ListedOption, listed_option
+from torchrisk.market.position_columns import EXTRAS, SETTLEMENTS, SIDES, STYLES, TYPE_NAMES
 from torchrisk.market.table import Ambiguous, Row, Table, key
 from torchrisk.market.terms import POSITION_TERMS, Types, contract_terms, make_position
 from torchrisk.times import year_fraction, years
@@ -21,6 +24,14 @@ _TEXTS = ("id", "symbol", "type", "underlying", "right", "style", "side", "curre
 _TIMES = ("expiry", "watch_from", "watch_until")
 _MOST_YEARS = 100
 _CASH = re.compile(r"cash( (&|and) (money market|cash investments))?|[a-z]{3} cash|[A-Z]{5}\*\*", re.IGNORECASE)
+
+
+class Conventions(NamedTuple):
+    """What holds for an option whose row does not say."""
+
+    listed_style: str
+    settlement: str | None
+    listings: Listings
 
 
 class RowReader:
@@ -34,9 +45,9 @@ class RowReader:
         asof: datetime.date,
         decimal: str | None,
         dayfirst: bool | None,
-        listed_style: str,
+        conventions: Conventions,
     ) -> None:
-        self._listed_style = listed_style
+        self._conventions = conventions
         self._table, self._columns, self._types, self._asof = table, columns, types, asof
         self._terms = {name: contract_terms(kind) for name, kind in types.items()}
         texts = {*_TEXTS, *(name for own in self._terms.values() for name, term in own.items() if _is(term, str))}
@@ -66,14 +77,23 @@ class RowReader:
             option = listed_option(self.cell(row, "symbol"))
         except InputError as error:
             raise InputError(f"{self._where(row, 'symbol')}: {error}") from None
-        kind = self._type(row, option)
+        listed = None if option is None else self._listing(row, option)
+        kind = self._type(row, option, listed)
         own = self._terms[kind]
         terms: dict[str, Any] = {}
+        is_plain = issubclass(self._types[kind], PlainOption)
         for name, column in self._columns.items():
             if name == "price" and name not in own:
                 # Zero is how exports say that there is no quote.
                 if "implied_vol" in own and self.cell(row, name) and (price := self._number(row, name)):
                     terms[name] = abs(price)
+            elif name == "settlement" and not is_plain:
+                if name in own and self.cell(row, name):
+                    terms[name] = self._term(name, own[name], row, column)
+                elif "expiry" in own and self._word(row, name, SETTLEMENTS) == "physical":
+                    self._note("only plain, American and Bermudan options deliver shares, so cash is paid in {}", row)
+            elif name == "settlement":
+                continue
             elif name in own or name in POSITION_TERMS:
                 # NaN in a term is a fault, where a dash or N/A is a blank.
                 if self.cell(row, name) or (row.cells[column].lower() == "nan" and name in own):
@@ -81,19 +101,41 @@ class RowReader:
             elif name not in EXTRAS and self.cell(row, name).strip("0.,"):
                 self._note(f"{name} does not apply to the type in {{}}, and was not used", row)
         terms["type"] = kind
-        if option is not None:
-            self._add_listed(row, option, terms)
+        if is_plain and (settlement := self._settlement(row, listed)):
+            terms["settlement"] = settlement
+        if option is not None and listed is not None:
+            self._add_listed(row, option, listed, terms)
         elif "strike" in own and "multiplier" not in terms and (self._counts_contracts or self.cell(row, "right")):
             self._note("the options in {} are on one share each. If they are contracts, add a multiplier", row)
-        if own and self.cell(row, "underlying"):
+        if own and option is None and self.cell(row, "underlying"):
             terms["symbol"] = self.cell(row, "underlying")
         if kind == "cash":
             self._add_cash(row, terms)
         if "quantity" in terms and self.cell(row, "side"):
             terms["quantity"] = self._signed(row, terms["quantity"])
-        return make_position(terms, self._types, self._table.where(row))
+        position = make_position(terms, self._types, self._table.where(row))
+        is_stated = "american" in key(self.cell(row, "type")) or self.cell(row, "style")
+        return replace(position, is_style_assumed=True) if kind.startswith("american") and not is_stated else position
 
-    def _type(self, row: Row, option: ListedOption | None) -> str:
+    def _listing(self, row: Row, option: ListedOption) -> Listing:
+        listed = self._conventions.listings(option.symbol, self.cell(row, "underlying"))
+        is_index = option.is_index or key(self.cell(row, "type")) == "index_option"
+        return listed._replace(is_index=True) if is_index else listed
+
+    def _settlement(self, row: Row, listed: Listing | None) -> str | None:
+        """None leaves it to the type."""
+        if stated := self._word(row, "settlement", SETTLEMENTS):
+            return stated
+        if listed is not None and listed.is_index:
+            return "cash"
+        return self._conventions.settlement or (None if listed is None else "physical")
+
+    def _usual_style(self, row: Row, listed: Listing) -> str:
+        if "european" in key(self.cell(row, "type")) or (listed.is_index and not listed.is_american_index):
+            return "european"
+        return self._conventions.listed_style
+
+    def _type(self, row: Row, option: ListedOption | None, listed: Listing | None) -> str:
         """The type's own name, from all the columns that bear on it."""
         if option is None and self._is_plain and self.cell(row, "type") in self._types:
             return self.cell(row, "type")
@@ -116,7 +158,8 @@ class RowReader:
         elif not name:
             raise InputError(f"{self._where(row, 'type')}: the cell is empty. Give a type, such as share or call")
         if "strike" in (own := self._terms.get(name, ())) and "style" not in own:
-            style = self._word(row, "style", STYLES) or (self._listed_style if option and name == right else "european")
+            usual = self._usual_style(row, listed) if listed and name == right else "european"
+            style = self._word(row, "style", STYLES) or usual
             name = name if style == "european" or name.startswith(style) else f"{style}_{name}"
         if name not in self._types:
             shown, hint = self.cell(row, "type") if name == given else name, suggest(name, self._types)
@@ -124,16 +167,31 @@ class RowReader:
             raise InputError(f"{self._where(row, 'type')}: unknown type {shown!r}. {hint}")
         return name
 
-    def _add_listed(self, row: Row, option: ListedOption, terms: dict[str, Any]) -> None:
+    def _add_listed(self, row: Row, option: ListedOption, listed: Listing, terms: dict[str, Any]) -> None:
         own = {"strike": option.strike, "expiry": self._until(option.expiry, self._where(row, "symbol"))}
         for name, value in own.items():
             if not math.isclose(terms.setdefault(name, value), value):
                 raise InputError(f"{self._where(row, name)}: the option's symbol has another {name}. Correct one")
         terms.setdefault("id", " ".join(terms["symbol"].split()))
-        terms.setdefault("multiplier", MULTIPLIER)
-        terms["symbol"] = option.symbol
-        if terms["type"] == option.type and not self.cell(row, "style"):
-            self._note("the listed options in {} are priced as European, unless you set listed_style=american", row)
+        terms["symbol"], root = listed.symbol, option.symbol
+        if listed.is_adjusted and "multiplier" not in terms and root.casefold() != listed.symbol.casefold():
+            raise InputError(
+                f"{self._where(row, 'symbol')}: {root} is an adjusted contract, which need not deliver 100 shares of "
+                f"{listed.symbol}. Give the row a multiplier, or give {root} a price: a hundredth of what it delivers"
+            )
+        size = terms.setdefault("multiplier", MINI_MULTIPLIER if listed.is_mini else MULTIPLIER)
+        subject = f"the {root} options in {{}} are"
+        if listed.is_adjusted or listed.is_mini:
+            kind = "minis" if listed.is_mini else "adjusted contracts"
+            self._note(f"{subject} {kind}, and are priced on {size:g} units of {listed.symbol} and nothing else", row)
+        elif listed.scale != 1:
+            self._note(f"{subject} priced on {listed.symbol}, at {listed.scale} times their strikes", row)
+            terms |= {name: terms[name] * listed.scale for name in ("strike", "price") if name in terms}
+            terms["multiplier"] = size / listed.scale
+        elif root.casefold() != listed.symbol.casefold() and not listed.is_index and not self.cell(row, "underlying"):
+            self._note(f"{subject} taken to be on {listed.symbol}", row)
+        if root.lstrip("$^") in ("VIX", "VIXW"):
+            self._note(f"{subject} priced on the index as if it were a share, and not on its futures", row)
 
     def _add_cash(self, row: Row, terms: dict[str, Any]) -> None:
         terms.setdefault("symbol", "cash")

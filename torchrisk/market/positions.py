@@ -6,13 +6,15 @@ from collections.abc import Callable, Iterable, Mapping
 
 from torchrisk.errors import InputError, flag, listing, one_of, suggest
 from torchrisk.instruments import Portfolio, Position
+from torchrisk.instruments.european import SETTLEMENTS
 from torchrisk.market.cells import uncollected
 from torchrisk.market.limits import require_within
+from torchrisk.market.listings import Listings
 from torchrisk.market.position_columns import position_columns, with_own
-from torchrisk.market.position_rows import RowReader
+from torchrisk.market.position_rows import Conventions, RowReader
 from torchrisk.market.table import Ambiguous, Row, Source, Table, named_header, read_table
 from torchrisk.market.terms import POSITION_TERMS, Types, all_types, contract_terms
-from torchrisk.names import Names
+from torchrisk.names import Symbols
 from torchrisk.times import as_date
 
 # Past this many, rows are named by their numbers alone.
@@ -25,7 +27,8 @@ def read_positions(
     asof: datetime.date | str | None = None,
     symbols: Iterable[str] | None = None,
     skip_unpriced: bool = False,
-    listed_style: str = "european",
+    listed_style: str = "american",
+    settlement: str | None = None,
     columns: Mapping[str, str | None] | None = None,
     instruments: Types | None = None,
     decimal: str | None = None,
@@ -36,7 +39,8 @@ def read_positions(
 
     Dates count from `asof`, by default today. `symbols` are those that the market has, if that is known.
     Rows that cannot be priced are all listed in one error, or with `skip_unpriced` left out and named in the
-    book's warnings. `listed_style` is the exercise of options that are given by their symbols.
+    book's warnings. `listed_style` is the exercise of equity options that are given by their symbols, and
+    `settlement`, "physical" or "cash", that of all calls and puts but those on an index, where a row does not say.
     `columns` maps a column's name to the table's own title for it. `instruments` maps further
     type names to your own classes, whose arguments are then read from columns of the same names.
     """
@@ -44,12 +48,15 @@ def read_positions(
         raise InputError(f"columns must be a mapping such as {{quantity: Nominal}}, not {columns!r}")
     skips, types = flag("skip_unpriced", skip_unpriced), all_types(instruments)
     style = one_of("listed_style", listed_style, ("european", "american"))
+    settlement = None if settlement is None else one_of("settlement", settlement, SETTLEMENTS)
+    symbols = None if symbols is None else list(symbols)
+    conventions = Conventions(style, settlement, Listings(symbols))
     header = named_header("symbol", "type", "quantity", aliases=with_own(columns), least=2)
     table = read_table(source, header, "the columns symbol, type and quantity", encoding)
     require_within(table.source, positions=len(table.rows))
     terms = [*POSITION_TERMS, *(name for kind in types.values() for name in contract_terms(kind))]
     today = datetime.date.today() if asof is None else as_date("asof", asof)
-    reader = RowReader(table, position_columns(table, terms, columns), types, today, decimal, dayfirst, style)
+    reader = RowReader(table, position_columns(table, terms, columns), types, today, decimal, dayfirst, conventions)
     table.drop_total(lambda row: _is_position(reader, row), anywhere=True)
     positions, faults = _read_rows(table, reader, _market_check(symbols))
     if faults and not (skips and positions):
@@ -57,7 +64,7 @@ def read_positions(
         remedy = ["(skip_unpriced=true goes on without such rows.)"] * bool(positions)
         raise InputError(("\n  " if heading else " ").join([*heading, *_explained(faults), *remedy]))
     notes = [
-        f"{table.source}: {text.format(('rows ' if rows[1:] else 'row ') + listing(rows))}."
+        f"{table.source}: {text.replace('{}', ('rows ' if rows[1:] else 'row ') + listing(rows), 1)}."
         for text, rows in reader.notes.items()
     ]
     if len(currencies := {reader.cell(row, "currency").upper() for row in table.rows} - {""}) > 1:
@@ -103,7 +110,7 @@ def _read_rows(
 def _market_check(symbols: Iterable[str] | None) -> Callable[[str], str | None]:
     """From a symbol to what is wrong with it, if the market lacks it."""
     known = list(symbols or ())
-    names, hints = Names(known), iter(range(_FAULTS_EXPLAINED))
+    names, hints = Symbols(known), iter(range(_FAULTS_EXPLAINED))
 
     @functools.cache
     def lacks(symbol: str) -> str | None:

@@ -14,7 +14,7 @@ from torchrisk.market.limits import require_within
 from torchrisk.market.price_layouts import Series, find_header, read_series
 from torchrisk.market.sources import split_sheet
 from torchrisk.market.table import Source, read_table
-from torchrisk.names import Names
+from torchrisk.names import Symbols
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet", ".pq", ".gz")
 
@@ -27,7 +27,7 @@ class Prices:
         self.symbols = tuple(series)
         self.warnings = tuple(warnings)
         self._series = list(series.values())
-        self._names = Names(self.symbols)
+        self._names = Symbols(self.symbols)
         self._days = np.unique(np.concatenate(list({id(own.days): own.days for own in self._series}.values())))
         self.dates = list(map(datetime.date.fromordinal, self._days.tolist()))
 

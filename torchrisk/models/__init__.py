@@ -2,6 +2,7 @@
 
 from torchrisk.models.base import Model
 from torchrisk.models.curve import ZeroCurve
+from torchrisk.models.dividends import Dividends
 from torchrisk.models.futures import Futures
 from torchrisk.models.gbm import GBM
 from torchrisk.models.heston import Heston
@@ -13,6 +14,7 @@ from torchrisk.models.student import StudentT
 
 __all__ = [
     "GBM",
+    "Dividends",
     "Futures",
     "Heston",
     "Historical",

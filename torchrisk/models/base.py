@@ -2,6 +2,7 @@
 
 import copy
 import datetime
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Protocol
@@ -12,13 +13,15 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchrisk.errors import InputError, flag, number, suggest
+from torchrisk.models.calendar import TradingClock
 from torchrisk.models.correlation import correlation_matrix
 from torchrisk.models.curve import ZeroCurve
+from torchrisk.models.dividends import Dividends, Schedule
 from torchrisk.models.heston import Heston
 from torchrisk.models.merton import Merton
-from torchrisk.names import Names, natural_order
+from torchrisk.names import Symbols, natural_order
 from torchrisk.noise import Noise
-from torchrisk.times import as_date
+from torchrisk.times import INSTANT, as_date
 
 PerAsset = float | Sequence[float] | Mapping[str, float] | Tensor | ArrayLike
 """One number for every asset, one for each in order, or a mapping from symbols."""
@@ -74,7 +77,7 @@ class Model:
         self.symbols = (symbols,) if isinstance(symbols, str) else tuple(map(str, symbols))
         if not self.symbols:
             raise InputError("a model needs at least one symbol")
-        self._names = Names(self.symbols)
+        self._names = Symbols(self.symbols)
         if len(set(self.symbols)) < len(self.symbols):
             raise InputError(f"symbol {Counter(self.symbols).most_common(1)[0][0]!r} is in the model twice")
         self.curve = rate if isinstance(rate, ZeroCurve) else None
@@ -90,6 +93,10 @@ class Model:
         self.asof = None if asof is None else as_date("asof", asof)
         self.warnings = (*warnings, *repairs, *self._unit_warnings())
         self.law: ScenarioLaw | None = None
+        self.schedules: tuple[Schedule, ...] = ((),) * len(self.symbols)
+        """Each asset's cash dividends."""
+        self.clock: TradingClock | None = None
+        """The time in which prices move up to the horizon, if a problem counts that in trading days."""
         self.vol_of_vol, self.vol_correlation, self._vol_shift = torch.zeros(3, len(self.symbols), dtype=torch.float64)
         self._set_dynamics(dynamics, steps_per_year)
 
@@ -127,9 +134,22 @@ class Model:
 
     @property
     def further_terms(self) -> list[str]:
-        """Any curve and moving vols as text, to tell this market from another. With neither it is empty."""
+        """Any curve, moving vols and cash dividends as text, to tell this market from another."""
         vols = [repr((self.vol_of_vol.tolist(), self.vol_correlation.tolist()))] * bool(self.vol_columns)
-        return [repr(self.curve)] * (self.curve is not None) + vols
+        return [repr(self.curve)] * (self.curve is not None) + vols + [repr(self.schedules)] * any(self.schedules)
+
+    def cash_dividends(self, asset: int, start: float, end: float) -> Schedule:
+        """Those that go ex after `start` and by `end`."""
+        return tuple(item for item in self.schedules[asset] if start + INSTANT < item[0] <= end + INSTANT)
+
+    def has_cash_dividends(self, symbols: Iterable[str], start: float, end: float) -> bool:
+        schedules = (asset for asset in map(self.index, symbols) if self.schedules[asset])
+        return any(self.cash_dividends(asset, start, end) for asset in schedules)
+
+    def dividends_earned(self, asset: int, start: float, end: float) -> float:
+        """The cash dividends of a share that is held from `start` to `end`, with interest."""
+        paid = self.cash_dividends(asset, start, end)
+        return sum(amount * math.exp(self.interest(time, end)) for time, amount in paid)
 
     def interest(self, start: Times, end: Times) -> Tensor:
         """The log of what 1 grows to from `start` to `end`, which broadcast."""
@@ -169,6 +189,23 @@ class Model:
         model._set_dynamics(dict(zip(self.symbols, self.dynamics, strict=True)), self.steps_per_year)
         return model
 
+    def with_dividends(self, dividends: Dividends | Mapping[str, Mapping[Any, float]]) -> "Model":
+        """The same market with these cash dividends, which come on top of any yield.
+
+        They are what `read_dividends` gives, or for each symbol a mapping from ex-dates to amounts. An ex-date is
+        years, or a date if the model has an `asof`. One that is today or earlier is already out of the price.
+
+        >>> Model("A", spot=100, vol=0.2).with_dividends({"A": {0.25: 1.5}}).schedules
+        (((0.25, 1.5),),)
+        """
+        table = dividends if isinstance(dividends, Dividends) else Dividends.of(dividends, self.asof)
+        if self.asof and table.asof and self.asof != table.asof:
+            raise InputError(f"the market is as of {self.asof}, but ex-dates count from {table.asof}. Give one asof")
+        model = copy.copy(self)
+        model.schedules, warnings = table.schedules(self.symbols, self.spot.tolist(), self.dividend.tolist())
+        model.asof, model.warnings = self.asof or table.asof, (*self.warnings, *warnings)
+        return model
+
     def dynamics_of(self, symbols: Iterable[str]) -> tuple[Dynamics, ...]:
         return tuple(self.dynamics[self.index(symbol)] for symbol in symbols)
 
@@ -197,11 +234,12 @@ class Model:
         kept = sorted(set(map(self.index, symbols)), key=lambda asset: natural_order(self.symbols[asset]))
         model = copy.copy(self)
         model.symbols = tuple(self.symbols[asset] for asset in kept)
-        model._names = Names(model.symbols)
+        model._names = Symbols(model.symbols)
         for name in ("spot", "vol", "dividend", "drift", "vol_of_vol", "vol_correlation", "_vol_shift"):
             setattr(model, name, getattr(self, name)[kept])
         model.correlation = self.correlation[kept][:, kept]
         model.dynamics = tuple(self.dynamics[asset] for asset in kept)
+        model.schedules = tuple(self.schedules[asset] for asset in kept)
         return model
 
     def _set_dynamics(self, dynamics: Any, steps_per_year: float) -> None:

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from torchrisk.models.base import Model
+from torchrisk.models.dividends import after_dividends
 from torchrisk.models.risk_neutral import RiskNeutral, Strand, Window
-from torchrisk.models.walk import Walk
+from torchrisk.models.walk import Stride, Walk
 from torchrisk.noise import Noise
 from torchrisk.noise.bridged import Bridged
 from torchrisk.tensors import Rows, exp
+from torchrisk.times import INSTANT
 
 # About so many tensors are alive for each asset in a step, and a block should keep them in the cache.
 _STEP_WIDTH = 8
@@ -31,6 +33,7 @@ class Futures:
         smooth_first: bool = False,
         elapsed: float = 0.0,
     ) -> None:
+        strands = [strand.with_ex_dates(model, start) for strand in strands]
         is_walked = [any(model.dynamics[asset] for asset in strand.assets) for strand in strands]
         exact = [Strand((), ()) if walked else strand for strand, walked in zip(strands, is_walked, strict=True)]
         self._exact = RiskNeutral(model, start + elapsed, exact, dtype, device, smooth_first=smooth_first)
@@ -87,10 +90,16 @@ class _WalkedStrand:
         self._variances = Rows([columns[asset] for asset in strand.assets if asset in columns], device)
         self._spots = Rows([*strand.assets * len(strand.dates), *(window.asset for window in strand.windows)], device)
         self.rows = len(strand.assets) * len(strand.dates) + len(strand.windows)
+        amounts = strand.amounts(model, start)
+        self._amounts = None if amounts is None else amounts[..., None].to(device, dtype)
+        self._assets = Rows(strand.assets, device)
+        self._watched_rows = torch.tensor(
+            list(map(strand.assets.index, self._watched)), dtype=torch.long, device=device
+        )
 
     def row(self, asset: int, date: float) -> int:
         assets, dates = self.strand.assets, self.strand.dates
-        return self._first + bisect.bisect_left(dates, date) * len(assets) + bisect.bisect_left(assets, asset)
+        return self._first + bisect.bisect_left(dates, date - INSTANT) * len(assets) + bisect.bisect_left(assets, asset)
 
     def extreme_row(self, window: Window) -> int:
         return self._first + self.rows - len(self.strand.windows) + self.strand.windows.index(window)
@@ -99,6 +108,11 @@ class _WalkedStrand:
         shape, dates = (factors.shape[1], samples), self.strand.dates
         variances = self._variances(factors).detach().clamp(min=0).to(self._dtype).expand(-1, *shape).flatten(1)
         strides = self.walk.sample(variances, shape, noise)
+        if self._amounts is not None:
+            shares = self._amounts / self._assets(factors).to(self._dtype).expand(-1, *shape).flatten(1)
+            returns, lows, highs = (torch.stack([stride[field] for stride in strides]) for field in range(3))
+            paid = zip(strides, *after_dividends(returns, lows, highs, shares, self._watched_rows), strict=True)
+            strides = [Stride(own, low, high, stride.variances) for stride, own, low, high in paid]
         rows = [stride.returns for stride in strides]
         for asset, side, since, until in self.strand.windows:
             first = 0 if since == self._start else bisect.bisect_right(dates, since)

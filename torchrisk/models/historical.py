@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchrisk.errors import InputError, number
 from torchrisk.models.base import Model
-from torchrisk.names import Names
+from torchrisk.names import Symbols
 from torchrisk.noise import Noise
 
 # After a run of stale prices the variance would near zero, and the next move would be a shock of any size.
@@ -70,7 +70,7 @@ class FilteredDays:
         return f"Filtered historical, from {len(self.shocks)} returns with a decay of {self.decay:g}"
 
     def sampler(self, model: Model, horizon: float, device: torch.device) -> Callable[[int, Noise], Tensor]:
-        columns = list(map(Names(self.symbols).find, model.symbols))
+        columns = list(map(Symbols(self.symbols).find, model.symbols))
         if None in columns:
             raise InputError(f"the history has no returns of {model.symbols[columns.index(None)]!r}")
         own = self.shocks[:, np.array(columns)]

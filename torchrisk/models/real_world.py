@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrisk.errors import InputError
 from torchrisk.models.base import Model
+from torchrisk.models.dividends import after_dividends, amounts_on
 from torchrisk.models.moving_vols import VolMoves
 from torchrisk.models.walk import Walk, bridge_extremes, root_among
 from torchrisk.noise import Noise
@@ -37,7 +38,8 @@ class RealWorld:
     """Draws every asset's price at the horizon first, then bridges back for those whose path matters.
 
     `traced` assets get prices at `dates`. `watched` assets are traced too, and get each step's extremes.
-    Those are exact for GBM. A model with other dynamics is walked forward instead.
+    Those are exact for GBM. A model with other dynamics is walked forward instead. Cash dividends are taken off
+    afterwards. Times count from `start`, and prices move by the model's clock if it has one.
     """
 
     def __init__(
@@ -48,9 +50,23 @@ class RealWorld:
         traced: Sequence[int],
         watched: Sequence[int],
         device: torch.device,
+        start: float = 0.0,
     ) -> None:
-        self.times = _grid(horizon, dates)
-        self.traced = list(dict.fromkeys([*watched, *traced]))
+        paying = (asset for asset, schedule in enumerate(model.schedules) if schedule)
+        paid = {
+            asset: [(time - start, amount) for time, amount in own]
+            for asset in paying
+            if (own := model.cash_dividends(asset, start, start + horizon))
+        }
+        self.times = _grid(horizon, [*dates, *(time for own in paid.values() for time, _ in own)])
+        self.traced = list(dict.fromkeys([*watched, *traced, *paid]))
+        self._amounts = None
+        if paid:
+            amounts = [amounts_on(self.times[1:], paid.get(asset, ())) for asset in self.traced]
+            self._amounts = torch.tensor(amounts, dtype=torch.float64).T[..., None].to(device)
+        clock = model.clock
+        self._clock = self.times if clock is None else [clock(start + time) - clock(start) for time in self.times]
+        horizon = self._clock[-1]
         self._watched = len(watched)
         self._device = device
         self._spot = model.spot[:, None].to(device)
@@ -61,7 +77,7 @@ class RealWorld:
         self._root, self._traced_root, self._watched_root = (
             root_among(model, rows, torch.float64, device) for rows in (assets, self.traced, watched)
         )
-        steps = torch.tensor(self.times, dtype=torch.float64).diff()
+        steps = torch.tensor(self._clock, dtype=torch.float64).diff()
         self._spreads = (steps[:, None] * model.vol[list(watched)] ** 2).unsqueeze(-1).to(device)
         self._variances = model.today[len(assets) :, None].to(device)
         self._law = None if model.law is None else model.law.sampler(model, horizon, device)
@@ -70,7 +86,7 @@ class RealWorld:
         if not model.is_lognormal:
             if model.law is not None:
                 raise InputError("Heston and Merton assets bring their own scenarios, and mix with no other law")
-            self._walk = Walk(model, assets, watched, self.times, model.drift, torch.float64, device)
+            self._walk = Walk(model, assets, watched, self._clock, model.drift, torch.float64, device)
 
     @property
     def width(self) -> int:
@@ -86,9 +102,20 @@ class RealWorld:
 
     def sample(self, count: int, noise: Noise, factors: Tensor | None = None) -> History:
         """Paths from today's prices and variances, or from those in `factors` [factors, scenarios]."""
-        assets, horizon = len(self._spot), self.times[-1]
+        assets = len(self._spot)
         spot = self._spot if factors is None else factors[:assets]
         variances = self._variances.expand(-1, count) if factors is None else factors[assets:][: len(self._variances)]
+        history = self._without_dividends(count, noise, spot, variances)
+        if self._amounts is None:
+            return history
+        first, watched = spot.index_select(0, self._traced), torch.arange(self._watched, device=self._device)
+        path = history.returns[1:], history.lows, history.highs
+        returns, lows, highs = after_dividends(*path, self._amounts / first, watched)
+        final = history.final.index_copy(0, self._traced, exp(returns[-1]) * first)
+        return History(final, torch.cat([history.returns[:1], returns]), lows, highs, history.variances)
+
+    def _without_dividends(self, count: int, noise: Noise, spot: Tensor, variances: Tensor) -> History:
+        assets, horizon = len(self._spot), self._clock[-1]
         if self._walk is not None:
             strides = self._walk.sample(variances.detach(), [count], noise)
             path = [stride.returns.index_select(0, self._traced) for stride in strides]
@@ -107,9 +134,9 @@ class RealWorld:
 
     def _bridge(self, final: Tensor, noise: Noise) -> Tensor:
         """Log returns [times, traced, scenarios] that end at `final` [traced, scenarios]."""
-        horizon, vol = self.times[-1], self._vol.index_select(0, self._traced)
+        horizon, vol = self._clock[-1], self._vol.index_select(0, self._traced)
         path = [torch.zeros_like(final)]
-        for before, now in zip(self.times[:-2], self.times[1:-1], strict=True):
+        for before, now in zip(self._clock[:-2], self._clock[1:-1], strict=True):
             share = (now - before) / (horizon - before)
             shocks = _normals(noise, len(final), final.shape[1], self._traced_root)
             path.append(shocks.mul_(vol * math.sqrt(share * (horizon - now))).add_(path[-1].lerp(final, share)))

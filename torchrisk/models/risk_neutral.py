@@ -3,7 +3,7 @@
 import bisect
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +13,12 @@ from torch import Tensor
 from torchrisk.models import kernels
 from torchrisk.models.base import Model
 from torchrisk.models.correlation import square_root
+from torchrisk.models.dividends import amounts_on, share_kept, with_ex_dates
 from torchrisk.models.moving_vols import VolScales
 from torchrisk.noise import Noise
 from torchrisk.noise.compiled import suits, suits_as_is
 from torchrisk.tensors import LOG2_E, Rows
+from torchrisk.times import INSTANT
 
 # The transform is a dense matrix, whose cost grows with the square of the dates.
 _MOST_SMOOTHED_DATES = 400
@@ -42,9 +44,22 @@ class Strand:
     vol: float | None = None
     """In place of the model's, for a strand of one asset."""
 
+    def with_ex_dates(self, model: Model, start: float) -> "Strand":
+        """With the dates added on which its assets go ex after `start`."""
+        paying = [asset for asset in self.assets if model.schedules[asset] and self.dates]
+        paid = [item for asset in paying for item in model.cash_dividends(asset, start, self.dates[-1])]
+        return replace(self, dates=tuple(with_ex_dates(self.dates, paid))) if paid else self
+
+    def amounts(self, model: Model, start: float) -> Tensor | None:
+        """The cash dividends on its dates [dates, assets], if there are any."""
+        paid = [model.cash_dividends(asset, start, self.dates[-1]) for asset in self.assets if self.dates]
+        return torch.tensor([amounts_on(self.dates, own) for own in paid], dtype=torch.float64).T if any(paid) else None
+
 
 class RiskNeutral:
     """Simulates independent strands, each on its own dates, as the rows of one tensor.
+
+    A strand's dates must hold its assets' ex-dates.
 
     A row is one asset of one strand at one date. Rows are ordered by the date's rank within its
     strand, and longer strands come first. The rows of one rank then continue the first rows of the
@@ -98,10 +113,16 @@ class RiskNeutral:
         self._scale = (vol * steps.sqrt() * LOG2_E).view(-1, 1, 1).to(device, dtype)
         mixes = [*(self._smoothed_rows() if smooth_first else ()), *self._correlated_rows(model)]
         self._mixes = [(torch.tensor(rows, device=device), roots.to(device, dtype)) for rows, roots in mixes]
+        amounts = torch.zeros(self.rows, dtype=torch.float64)
+        for number, paying in enumerate(strands if any(model.schedules) else ()):
+            if (own_amounts := paying.amounts(model, start)) is not None:
+                firsts = torch.tensor([self._first_row[number, rank] for rank in range(len(paying.dates))])
+                amounts[firsts[:, None] + torch.arange(len(paying.assets))] = own_amounts
+        self._amounts = amounts.view(-1, 1, 1).to(device, dtype) if amounts.any() else None
 
     def row(self, strand: int, asset: int, date: float) -> int:
         """Where `sample` puts the price of `asset` at one of the strand's dates."""
-        rank = bisect.bisect_left(self._strands[strand].dates, date)
+        rank = bisect.bisect_left(self._strands[strand].dates, date - INSTANT)
         return self._first_row[strand, rank] + bisect.bisect_left(self._strands[strand].assets, asset)
 
     def medians(self, spots: Tensor, scales: Tensor | None = None) -> Tensor:
@@ -111,6 +132,15 @@ class RiskNeutral:
 
     def sample(self, medians: Tensor, samples: int, noise: Noise, scales: Tensor | None = None) -> Tensor:
         """Prices [rows, scenarios, samples]. `scales` [rows, scenarios, 1] multiply the vols."""
+        prices = self._without_dividends(medians, samples, noise, scales)
+        if self._amounts is None:
+            return prices
+        paid = self._amounts / prices.clamp(min=1e-30)
+        for later, earlier in self._steps:
+            paid[later].add_(paid[earlier])
+        return prices * share_kept(paid)
+
+    def _without_dividends(self, medians: Tensor, samples: int, noise: Noise, scales: Tensor | None) -> Tensor:
         shocks = noise.normals(self.rows, medians.shape[1], samples).to(self._dtype)
         for rows, roots in self._mixes:
             independent = shocks.index_select(0, rows).view(len(rows) // roots.shape[1], roots.shape[1], -1)

@@ -48,7 +48,7 @@ def value_proxy(
     """
     problem = chain.problem
     if not problem.parts:
-        return problem.known_loss, problem.value_error
+        return problem.known_loss, problem.value_error + problem.grid_error.loss / 2
     members, parts = map(list, zip(*problem.layout.simulated.items(), strict=True))
     shares = store.values.mean(dim=0)[members] * (-problem.layout.scale * store.units[members, None])
     losses = shares.new_zeros(len(problem.parts), len(store)).index_add_(0, store.first_dates.new_tensor(parts), shares)
@@ -68,7 +68,7 @@ def value_proxy(
 
     noise = float(store.losses().diff(dim=0).square().mean()) / 4 * functions / len(store)
     misfit = _misfit(loss(chain.scenarios(held_out.states[-1].double())), held_out.losses(), threshold)
-    return loss, math.sqrt(noise + misfit + problem.value_error**2)
+    return loss, math.sqrt(noise + misfit + (problem.value_error + problem.grid_error.loss / 2) ** 2)
 
 
 def _misfit(fitted: Tensor, halves: Tensor, threshold: float) -> float:

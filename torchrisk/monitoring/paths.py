@@ -206,13 +206,15 @@ class _Simulation:
         return chain.factors, kinds, list(map(list, chain.lives)), positions, list(chain.paid_rows), rows
 
     def _info(self, count: int, seed: int) -> dict[str, Any]:
-        problem = self._problem
+        problem, model = self._problem, self._problem.model
         asof = problem.portfolio.asof or problem.model.asof
         return self._settings | {
             "inner_samples": count * self._settings["inner_samples_a_path"] * bool(self._pricer.dimensions),
             "seed": seed,
             "asof": None if asof is None else asof.isoformat(),
+            "calendar": model.clock is not None,
             "discount": problem.layout.scale,
+            **({"has_cash_dividends": True} if model.has_cash_dividends(model.symbols, 0.0, problem.horizon) else {}),
             "market": market_digest(problem),
             "warnings": [*problem.warnings, *self._pricer.warnings],
         }

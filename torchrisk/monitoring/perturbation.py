@@ -5,13 +5,13 @@ import dataclasses
 import torch
 
 from torchrisk.errors import InputError, number, one_of
-from torchrisk.monitoring.matching import matched
+from torchrisk.monitoring.matching import with_its_problem
 from torchrisk.monitoring.paths import unit_book
 from torchrisk.monitoring.starts import box
 from torchrisk.monitoring.store import PathStore
 from torchrisk.noise import Sobol, Stream
 from torchrisk.simulation import PortfolioProblem
-from torchrisk.simulation.formula_pricer import FormulaPricer
+from torchrisk.simulation.known_pricer import KnownPricer
 
 
 def perturb(
@@ -20,7 +20,7 @@ def perturb(
     """The store, had each path begun at a Sobol point within the share `spread` of today's prices.
 
     Prices follow `by` exact "scaling" (equation 15), or by their "derivative" (equation 16). Values follow their
-    stored deltas, or with the book's `problem`, their closed forms where it uses them.
+    stored deltas, or with the book's `problem`, its closed forms and tables.
     """
     spread, assets = number("spread", spread, least=0, most=0.99), store.kinds.count("price")
     if store.info["spread"] != 0 or len(store.info["starts"]) > 1:
@@ -30,6 +30,8 @@ def perturb(
             "a stored path cannot tell whether a barrier is touched, or what is fixed or paid, from another start. "
             "For this book, simulate the paths with the spread: paths.perturbation=direct"
         )
+    if by == "scaling" and store.info.get("has_cash_dividends"):
+        raise InputError("a path with a cash dividend does not scale with its start. Use paths.perturbation=derivative")
     if "delta" not in store.info["greeks"]:
         raise InputError("perturbation needs the store's deltas. Make it with delta among its greeks")
     if one_of("perturbation", by, ("scaling", "derivative")) == "derivative" and not store.derivatives.shape[1]:
@@ -45,7 +47,8 @@ def perturb(
     rows, members, legs = torch.tensor(deltas, dtype=torch.long, device=states.device).view(-1, 3).T
     values = store.values.index_add(1, members, (store.greeks[rows] * moves[-1, legs]).expand(2, -1, -1))
     if problem is not None:
-        store, layout = matched(store, problem), problem.layout
-        formulas = FormulaPricer(layout.model, unit_book(problem), layout.known, layout.time, {}, states.device)
-        values[:, formulas.members] = formulas.position_values(states[-1].double())
+        store, problem = with_its_problem(store, problem)
+        layout = problem.layout
+        targets = {member: place for place, member in enumerate(layout.known)}
+        values[:, list(targets)] = KnownPricer(layout, targets, len(targets), unit_book(problem))(states[-1].double())
     return dataclasses.replace(store, states=states, values=values, info=store.info | {"spread": spread})

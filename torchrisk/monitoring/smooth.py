@@ -123,7 +123,8 @@ def _affordable(chain: Chain) -> float:
     """Continuations that take some ten seconds of one core, by counts of work that are the same on every machine."""
     problem, model = chain.problem, chain.problem.model
     steps = 1 if model.is_lognormal else 1 + model.steps_per_year * problem.horizon / 2
-    cost = 6 * steps * len(model.factors) + 20 * (len(chain.factors) - len(model.factors)) + 15 * len(problem.portfolio)
+    cost = 6 * steps * len(model.factors) + 20 * (len(chain.factors) - len(model.factors))
+    cost += 15 * (len(problem.portfolio) - len(problem.layout.known) + problem.known_terms)
     return min(max(_WORK / cost, 2**19), 2**23)
 
 

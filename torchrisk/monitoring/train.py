@@ -12,7 +12,7 @@ from torchrisk.errors import InputError, number, whole_number
 from torchrisk.memory import within_memory
 from torchrisk.monitoring.calibration import Calibration, calibrate, path_scores
 from torchrisk.monitoring.logit import Lasso, Logit
-from torchrisk.monitoring.matching import matched
+from torchrisk.monitoring.matching import with_its_problem
 from torchrisk.monitoring.smooth import Smooth
 from torchrisk.monitoring.store import MOST_NUMBERS, PathStore
 from torchrisk.noise import Stream
@@ -60,7 +60,8 @@ def train_monitor(
     threshold, share = number("threshold", threshold), number("validation", validation, least=0.02, most=0.9)
     seed, settings = whole_number("seed", seed, least=0), trainer_settings(trainer)
     report: Progress = progress or (lambda *_: None)
-    store = store if problem is None else matched(store, problem)
+    if problem is not None:
+        store, problem = with_its_problem(store, problem)
     # Golden-ratio steps keep the choice even, and the same when paths are added.
     is_held = (
         torch.arange(1, len(store) + 1, dtype=torch.float64, device=store.times.device) * 0.6180339887498949 % 1 < share

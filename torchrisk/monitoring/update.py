@@ -8,7 +8,7 @@ import torch
 
 from torchrisk.errors import InputError, one_of, whole_number
 from torchrisk.monitoring.logit import Lasso, Logit
-from torchrisk.monitoring.matching import matched
+from torchrisk.monitoring.matching import with_its_problem
 from torchrisk.monitoring.paths import added_paths
 from torchrisk.monitoring.smooth import Smooth
 from torchrisk.monitoring.store import PathStore
@@ -38,7 +38,7 @@ def update_monitor(
     on all paths. "estimators" fits a logit to the new ones alone, and weights it against the monitor by variance.
     """
     one_of("combine", combine, ("data", "estimators"))
-    store, seed = matched(store, problem), whole_number("seed", seed, least=0)
+    (store, problem), seed = with_its_problem(store, problem), whole_number("seed", seed, least=0)
     if monitor.info["book"] != store.digest():
         raise InputError("the monitor is of another book, market or sizes than these. Give the same, or train afresh")
     years, values = monitor.checked(time, state)

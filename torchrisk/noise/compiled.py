@@ -23,7 +23,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {
 inline: Callable[..., Any] = numba.njit(inline="always", **_OPTIONS)
 
 
-def kernel(function: Callable[..., None], *, reorders_sums: bool = False) -> Any:
+def kernel(function: Callable[..., Any], *, reorders_sums: bool = False) -> Any:
     options = _OPTIONS | {"fastmath": {"contract", "reassoc"}} if reorders_sums else _OPTIONS
     try:
         return numba.njit(cache=True, **options)(function)

@@ -24,7 +24,7 @@ from torchrisk.market.calibration import DEFAULT_WINDOW, moments, with_fitted_la
 from torchrisk.market.history import FEW_RETURNS, PriceHistory, carried_forward
 from torchrisk.market.prices import Prices
 from torchrisk.measures import ExpectedShortfall, LossDistribution, Measure, ValueAtRisk
-from torchrisk.models import GBM, Historical, Model, StudentT, ZeroCurve
+from torchrisk.models import GBM, Dividends, Historical, Model, StudentT, ZeroCurve
 from torchrisk.models.base import PerAsset
 from torchrisk.noise import Noise, Sobol, Stream
 from torchrisk.reports.backtest_results import Backtest
@@ -55,6 +55,7 @@ def backtest(
     shrinkage: float | None = None,
     drift: PerAsset | None = None,
     dividend: PerAsset = 0.0,
+    dividends: Dividends | None = None,
     budget: float | None = None,
     seed: int = 0,
     engine: Engine | None = None,
@@ -64,7 +65,8 @@ def backtest(
     """Forecast `measures` (99% VaR and 97.5% ES) once a horizon from `start` to `end`, each from earlier prices only.
 
     By default these are the last 250 horizons. The model's arguments are `calibrate`'s, `budget` is the scenarios of
-    each forecast, and further `settings` are those of `PortfolioProblem`.
+    each forecast, cash `dividends` keep their distance from each date, and further `settings`
+    are those of `PortfolioProblem`.
     """
     wanted, time = _with_quantiles(measures), years("horizon", horizon)
     budget = whole_number("budget", DEFAULT_BUDGET if budget is None else budget, least=1000)
@@ -80,7 +82,8 @@ def backtest(
     for row in rows:
         past = history.until(history.dates[row], window)
         model = GBM(past.symbols, spot=spots, **moments(past, shrinkage, drift, None), rate=rate, dividend=dividend)
-        problem = PortfolioProblem(with_fitted_law(model, law, past), portfolio, time, engine=engine, **settings)
+        fitted = with_fitted_law(model if dividends is None else model.with_dividends(dividends), law, past)
+        problem = PortfolioProblem(fitted, portfolio, time, engine=engine, **settings)
         # Noise by date, so that a forecast does not depend on which others are made.
         stream = root_stream(problem, seed).child("backtest", history.dates[row].toordinal())
         moves = dict(zip(past.symbols, (logs[row + step] - logs[row]).tolist(), strict=True))

@@ -1,9 +1,7 @@
 """The sections of a report that look inside a book."""
 
 import copy
-import datetime
 import heapq
-import math
 from collections.abc import Mapping, Sequence
 
 from torchrisk.errors import listing
@@ -12,12 +10,12 @@ from torchrisk.estimators.greek_results import Greek
 from torchrisk.estimators.result import Contribution
 from torchrisk.instruments import Portfolio
 from torchrisk.market.terms import contract_terms
-from torchrisk.reports.book_tables import position_name, type_name
+from torchrisk.reports.book_tables import in_words, position_name, type_name
 from torchrisk.reports.figures import amount, rounded
 from torchrisk.reports.markup import Html, bar, folded, join, note, table, tag
 from torchrisk.simulation import Engine, PortfolioProblem
 from torchrisk.simulation.stresses import OTHERS, Shock, StressLoss
-from torchrisk.times import CALENDAR_DAYS
+from torchrisk.times import CALENDAR_DAYS, date_at
 
 _SHOWN, _MOST_ROWS = 12, 1000
 _GREEK_PATHS = 2**12
@@ -43,8 +41,8 @@ def contributions(result: Result, book: Portfolio) -> Html:
             ]
             for item in ranked
         ]
-        header = ["Position", "Symbol", "Type", "Quantity", "Contribution", "Share", ""]
-        pieces += [tag("h3", total.label), _long_table(header, rows, len(items), "positions", (0, 1, 2))]
+        header = ["Position", "Id", "Contribution", "Share", ""]
+        pieces += [tag("h3", total.label), _long_table(header, rows, len(items), "positions", (0, 1))]
     return join(pieces)
 
 
@@ -94,9 +92,7 @@ def stresses(losses: Sequence[StressLoss], book: Portfolio) -> Html:
             *[f"rate {1e4 * item.stress.rate:+g} bp"] * bool(item.stress.rate),
         ]
         worst = heapq.nlargest(2, range(len(book)), key=item.positions.__getitem__)
-        names = [
-            f"{position_name(book, at)}: {amount(item.positions[at], scale)}" for at in worst if item.positions[at] > 0
-        ]
+        names = [f"{in_words(book, at)}: {amount(item.positions[at], scale)}" for at in worst if item.positions[at] > 0]
         loss = _with_margin(item.estimate, item.high - item.estimate, scale)
         rows.append([item.stress.name, "; ".join(moves), loss, bar(item.estimate, *ends), "; ".join(names)])
     header = ["Stress", "Shocks", "Loss", "", "Worst positions"]
@@ -115,7 +111,8 @@ def market_and_positions(problem: PortfolioProblem) -> Html:
     values = problem.position_values.tolist()
     scale = max(map(abs, values))
     positions = [
-        [*_which(book, at), _terms(book, at), amount(values[at], scale)] for at in range(min(len(book), _MOST_ROWS))
+        [*_which(book, at), type_name(book.positions[at]), _terms(book, at), amount(values[at], scale)]
+        for at in range(min(len(book), _MOST_ROWS))
     ]
     header = ["Symbol", "Spot", "Vol", "Dividend", "Drift", "Model"]
     pieces = [tag("h3", "Market"), _long_table(header, assets[:_MOST_ROWS], len(assets), "symbols", (0, 5))]
@@ -123,8 +120,13 @@ def market_and_positions(problem: PortfolioProblem) -> Html:
         matrix = zip(model.symbols, model.correlation.tolist(), strict=True)
         rows = [[symbol, *(f"{entry:.2f}" for entry in row)] for symbol, row in matrix]
         pieces.append(folded("Correlations", table(["", *model.symbols], rows)))
-    header = ["Position", "Symbol", "Type", "Quantity", "Terms", "Value"]
-    return join([*pieces, tag("h3", "Positions"), _long_table(header, positions, len(book), "positions", (0, 1, 2, 4))])
+    if paid := [
+        (symbol, *own) for symbol, schedule in zip(model.symbols, model.schedules, strict=True) for own in schedule
+    ]:
+        rows = [[symbol, str(date_at(model.asof, time) or f"{time:g}"), amount(cash)] for symbol, time, cash in paid]
+        pieces.append(folded("Cash dividends", table(["Symbol", "Ex-date", "Amount"], rows[:_MOST_ROWS], texts=(0, 1))))
+    header = ["Position", "Id", "Type", "Terms", "Value"]
+    return join([*pieces, tag("h3", "Positions"), _long_table(header, positions, len(book), "positions", (0, 1, 2, 3))])
 
 
 def _long_table(
@@ -147,17 +149,16 @@ def _long_table(
 
 
 def _which(book: Portfolio, index: int) -> list[str]:
-    position = book.positions[index]
-    return [position_name(book, index), position.instrument.symbol, type_name(position), f"{position.quantity:,.10g}"]
+    return [in_words(book, index), position_name(book, index)]
 
 
 def _terms(book: Portfolio, index: int) -> str:
     position, words = book.positions[index], []
     for name, term in contract_terms(type(position.instrument)).items():
-        if (value := getattr(position.instrument, name, term.default)) == term.default:
+        if (value := getattr(position.instrument, name, term.default)) == term.default and name != "settlement":
             continue
-        if name == "expiry" and book.asof and math.isclose(days := value * CALENDAR_DAYS, round(days)):
-            value = book.asof + datetime.timedelta(round(days))
+        if name == "expiry":
+            value = date_at(book.asof, value) or value
         if isinstance(value, float | tuple):
             digits = 8 if name in ("strike", "barrier", "initial") else 4
             value = "|".join(

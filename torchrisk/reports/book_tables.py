@@ -1,12 +1,18 @@
 """A book's contributions and stresses as CSV, and its positions in words."""
 
+import math
 from collections.abc import Iterable, Sequence
 
 from torchrisk.estimators import Result
 from torchrisk.instruments import TYPES, Portfolio, Position
+from torchrisk.instruments.barrier import BarrierOption
+from torchrisk.market.option_symbols import is_option_symbol
+from torchrisk.models import Model
 from torchrisk.reports.figures import spreadsheet_text
 from torchrisk.reports.trial_log import csv_bytes
+from torchrisk.simulation import PortfolioProblem
 from torchrisk.simulation.stresses import StressLoss
+from torchrisk.times import TradingDays, date_at
 
 _TYPE_NAMES = {kind: name for name, kind in TYPES.items()}
 
@@ -18,6 +24,44 @@ def type_name(position: Position) -> str:
 
 def position_name(portfolio: Portfolio, index: int) -> str:
     return portfolio.positions[index].id or str(index + 1)
+
+
+def in_words(portfolio: Portfolio, index: int) -> str:
+    """A position as a trader would say it, such as "-12 ALDER 2026-03-20 130 call"."""
+    position = portfolio.positions[index]
+    item, kind = position.instrument, type_name(position).replace("_", " ")
+    if not item.symbols:
+        return f"{position.quantity:,.10g} cash"
+    words = [f"{position.quantity:,.10g}", item.symbol]
+    if item.expiry < math.inf:
+        days = f"{item.expiry.count}d" if isinstance(item.expiry, TradingDays) else None
+        words.append(days or str(date_at(portfolio.asof, item.expiry) or f"{item.expiry:.4g}y"))
+    if isinstance(strike := getattr(item, "strike", None), float):
+        words.append(f"{strike:.10g}")
+    words.append(kind.removeprefix("american ") + "s" * (kind == "share" and abs(position.quantity) != 1))
+    return " ".join(words + ([f"at {item.barrier:.10g}"] if isinstance(item, BarrierOption) else []))
+
+
+def with_id(portfolio: Portfolio, index: int) -> str:
+    """In words, and with any id that is more than a listed option's symbol."""
+    name = portfolio.positions[index].id
+    return in_words(portfolio, index) + (f" ({name})" if name and not is_option_symbol(name) else "")
+
+
+def heading(problem: PortfolioProblem) -> str:
+    asof, count = problem.portfolio.asof or problem.model.asof, len(problem.portfolio)
+    return f"{count:,} position{'s' * (count > 1)}{f' as of {asof}' * bool(asof)}, held for {problem.period}."
+
+
+def model_in_words(model: Model) -> str:
+    kinds = dict.fromkeys("GBM" if own is None else type(own).__name__ for own in model.dynamics)
+    has_own_name = type(model.law).__str__ is not object.__str__ or type(model.law).__repr__ is not object.__repr__
+    law = "" if model.law is None else f" with scenarios by {model.law if has_own_name else type(model.law).__name__}"
+    vols = "moving implied vols" if model.vol_columns else "" if model.variance_columns else "still implied vols"
+    rate = "a zero curve" if model.curve else f"a rate of {100 * model.rate:g}%"
+    count = sum(map(len, model.schedules))
+    dividends = f"{count:,} cash dividend{'s' * (count > 1)}" * bool(count)
+    return ", ".join(filter(None, [" and ".join(kinds) + law, vols, rate, dividends]))
 
 
 def contributions_csv(result: Result, portfolio: Portfolio) -> bytes:

@@ -8,11 +8,11 @@ from torchrisk import __version__
 from torchrisk.errors import listing
 from torchrisk.estimators.result import SAMPLING, Result
 from torchrisk.reports import book_sections, plots
+from torchrisk.reports.book_tables import heading, model_in_words
 from torchrisk.reports.figures import amount, rounded
 from torchrisk.reports.markup import Html, folded, join, note, page, picture, table, tag
 from torchrisk.simulation import Engine, PortfolioProblem, Problem
 from torchrisk.simulation.stresses import StressLoss
-from torchrisk.times import TRADING_DAYS
 
 
 def html_report(
@@ -62,15 +62,7 @@ def html_report(
 
 def _subtitle(book: PortfolioProblem | None) -> str:
     made = f"Made by torchrisk {__version__} on {datetime.date.today()}."
-    if book is None:
-        return made
-    asof, count = book.portfolio.asof or book.model.asof, len(book.portfolio)
-    return f"{count:,} position{'s' * (count > 1)}{f' as of {asof}' * bool(asof)}, held for {_horizon(book)}. {made}"
-
-
-def _horizon(book: PortfolioProblem) -> str:
-    days = book.horizon * TRADING_DAYS
-    return f"{days:g} trading day{'s' * (days > 1.5)}" if abs(days - round(days)) < 1e-9 else f"{book.horizon:g} years"
+    return made if book is None else f"{heading(book)} {made}"
 
 
 def _figures(result: Result) -> Html:
@@ -114,7 +106,7 @@ def _diagnostics(result: Result) -> Html:
         for item in result.measures
         if item.errors is not None
     ]:
-        header = ["Half-width from", "Scenarios", "Inner samples", "Proxy's bias", "Today's value"]
+        header = ["Half-width from", "Scenarios", "Inner samples", "Proxy's bias", "Today's value and the grid"]
         pieces.append(table(header, splits))
     if biases := [[item.label, f"{item.bias:.3g}"] for item in result.measures if item.bias is not None]:
         pieces.append(table(["Measure", "Estimated bias"], biases))
@@ -128,18 +120,18 @@ def _diagnostics(result: Result) -> Html:
 
 def _basis(book: PortfolioProblem | None, settings: Mapping[str, Any]) -> list[list[str]]:
     """The few inputs that a reader needs before any figure makes sense."""
-    names = ("positions", "prices", "market", "correlation", "stresses", "proxy_file")
+    names = ("positions", "prices", "market", "dividends", "correlation", "stresses", "proxy_file")
     rows = [[name.capitalize(), _text(settings[name])] for name in names if isinstance(settings.get(name), str | float)]
     if book is None:
         return rows or [["Problem", "One with no book: see the settings" if settings else "Not given"]]
-    horizon = _horizon(book) + (", discounted" if book.discount else "")
+    horizon = str(book.period) + (", discounted" if book.discount else "")
     scenarios = str(book.model.law or "The model's own")
     model = book.model
     points = model.curve.rates.items() if model.curve else ()
     rate = ", ".join(f"{rate:.3%} at {time:.3g} years" for time, rate in points) or f"{model.rate:.3%}"
     moving = (f"{model.symbols[asset]} {model.vol_of_vol[asset]:.0%}" for asset in model.vol_columns)
     vols = f"Move, with a vol of their own of {listing(moving)}" if model.vol_columns else "Do not move"
-    rows += [["Horizon", horizon], ["Rate", rate], ["Scenarios", scenarios]]
+    rows += [["Horizon", horizon], ["Model", model_in_words(model)], ["Rate", rate], ["Scenarios", scenarios]]
     return rows + [["Implied vols", vols]] * (not model.variance_columns)
 
 

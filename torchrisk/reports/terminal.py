@@ -13,6 +13,7 @@ from torchrisk import simulation
 from torchrisk.errors import printable
 from torchrisk.estimators import result as results
 from torchrisk.estimators.result import SAMPLING, Result
+from torchrisk.reports.book_tables import heading, model_in_words, with_id
 from torchrisk.reports.figures import rounded, scientific
 from torchrisk.training import Validation
 
@@ -33,8 +34,10 @@ def plain_table(first: str, *numbers: str) -> Table:
     return Table(Column(first, overflow="fold"), *columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
 
 
-def print_result(result: Result) -> None:
-    """The figures on standard output, and the warnings on standard error."""
+def print_result(result: Result, book: simulation.PortfolioProblem | None = None) -> None:
+    """The figures on standard output, and the warnings on standard error. With its `book`, say what they are of."""
+    if book is not None:
+        console().print(heading(book), printable(f"Model: {model_in_words(book.model)}."), "", sep="\n")
     names = ("Estimate", "Low", "High", *["Bias"] * any(item.bias is not None for item in result.measures))
     table = plain_table("", *names)
     if result.value is not None and result.value_low is not None and result.value_high is not None:
@@ -47,10 +50,17 @@ def print_result(result: Result) -> None:
     covered = "sampling error only, not the estimator's bias" if has_bias else "sampling error and the estimated bias"
     if result.details.get("exact_loss"):
         covered = "sampling error. Every position has a closed form, so there is no bias"
+    if book is not None and book.grid_error.loss:
+        covered = "sampling error and the grid's" + ", and the estimated bias" * (not has_bias and bool(book.parts))
+        covered += ", but not the estimator's bias" * has_bias
     cost, out = result.cost, console()
     out.print(table, soft_wrap=False)
     out.print(f"\nThe {100 * result.confidence:g}% intervals cover {covered}.")
-    own_tables = [*_error_tables(result), *_contribution_tables(result), *result.tables]
+    own_tables = [
+        *_error_tables(result, book is not None and book.grid_error.loss > 0),
+        *_contribution_tables(result, book),
+        *result.tables,
+    ]
     for own in own_tables:
         out.print(f"\n{printable(own.title)}\n")
         out.print(_own_table(own), soft_wrap=False)
@@ -64,10 +74,15 @@ def print_result(result: Result) -> None:
     print_warnings(result.warnings)
 
 
-def _error_tables(result: Result) -> Iterator[results.Table]:
+def _error_tables(result: Result, has_grid: bool) -> Iterator[results.Table]:
     splits = [(item, astuple(item.errors)) for item in result.measures if item.errors is not None]
     if splits and not result.details.get("exact_loss"):
-        names = ["Outer sampling", "Inner sampling", "Bias", *["Value today"] * any(split[3] for _, split in splits)]
+        names = [
+            "Outer sampling",
+            "Inner sampling",
+            "Bias",
+            *["Value, grid" if has_grid else "Value today"] * any(split[3] for _, split in splits),
+        ]
         rows: list[list[str | float | None]] = [
             [item.label, *(rounded(size, item.low, item.high)[0] for size in split[: len(names)])]
             for item, split in splits
@@ -75,7 +90,7 @@ def _error_tables(result: Result) -> Iterator[results.Table]:
         yield results.Table("errors", "What each error would make the half-width", ["", *names], rows)
 
 
-def _contribution_tables(result: Result) -> Iterator[results.Table]:
+def _contribution_tables(result: Result, book: simulation.PortfolioProblem | None) -> Iterator[results.Table]:
     """The positions that add most to the first measure or take most from it, and the sum of the rest."""
     labels = {(item.name, item.parameter): item.label for item in result.measures}
     shares: dict[str, dict[int, results.Contribution]] = {}
@@ -86,7 +101,9 @@ def _contribution_tables(result: Result) -> Iterator[results.Table]:
         return
     order = sorted(first, key=lambda position: -abs(first[position].estimate))
     shown, rest = order[:_MOST_POSITIONS], order[_MOST_POSITIONS:]
-    rows: list[list[str | float | None]] = [[first[position].label] for position in shown]
+    rows: list[list[str | float | None]] = [
+        [first[at].label if book is None else with_id(book.portfolio, at)] for at in shown
+    ]
     rows += [[f"{len(rest):,} more"]] * bool(rest)
     for column in shares.values():
         widest = max((column[position] for position in shown), key=lambda share: share.high - share.low)

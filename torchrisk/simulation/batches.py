@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,8 +14,16 @@ from torchrisk.models import Model
 from torchrisk.tensors import Rows
 from torchrisk.times import INSTANT
 
-StateColumns = Mapping[int, Sequence[int]]
-"""For a position's number, the columns of a scenario that hold its state."""
+
+class Fixing(NamedTuple):
+    """An asset's price at a time before the horizon."""
+
+    asset: int
+    time: float
+
+
+StateColumns = Mapping[int | Fixing, Sequence[int]]
+"""The columns of a scenario that hold the state of the position of some number, or a fixing that positions share."""
 
 # Bounds a block's memory, whatever the size of the book.
 _MOST_ROWS = 256
@@ -81,12 +90,13 @@ class Batch:
 def batches(portfolio: Portfolio, members: Iterable[int], model: Model, time: float) -> list[Batch]:
     """The positions numbered `members`, in batches for valuation at `time`."""
     groups: dict[Hashable, list[int]] = {}
-    is_lognormal = model.is_lognormal
+    is_lognormal, has_dividends = model.is_lognormal, any(model.schedules)
     for member in members:
         instrument = portfolio.positions[member].instrument
         shape = len(instrument.dates()), instrument.past_dates(time), len(instrument.state_names(time))
         dynamics = () if is_lognormal or not shape[0] else model.dynamics_of(instrument.symbols)
-        groups.setdefault((instrument.batch_key(), shape, dynamics), []).append(member)
+        falls = has_dividends and instrument.sees_cash_dividends(model, time)
+        groups.setdefault((instrument.batch_key(), shape, dynamics, falls), []).append(member)
     result = []
     for group in groups.values():
         size = max(_MOST_ROWS // max(len(portfolio.positions[group[0]].instrument.dates()), 1), 1)

@@ -1,4 +1,4 @@
-"""Greeks of simulated positions that pay early or are on Heston or Merton assets, by differences on common noise.
+"""Greeks of simulated positions by differences on common noise: with early payment, cash dividends or other dynamics.
 
 A walked path has no usable density, and the variance's step has no derivative at zero, so autograd would miss
 gamma, vega and every jump of a payoff.
@@ -52,6 +52,8 @@ class BumpedGreeks:
         self._book = Portfolio(Position(position.instrument) for position in layout.portfolio)
         self._groups = group_positions(layout.model, self._book, batch.members, "by_underlying")
         self._time = min(_TIME, *((item.dates()[batch.past_dates] - layout.time) / 10 for item in batch.instruments))
+        paid = (layout.model.cash_dividends(at, layout.time, layout.time + 1) for leg in batch.assets for at in leg)
+        self._time = min([self._time, *((own[0][0] - layout.time) / 10 for own in paid if own)])
         self._pricers: dict[Hashable, PathPricer] = {}
         self.dimensions = self._pricer().dimensions
         self.width = max(self._pricer().width, self.dimensions // 16)

@@ -66,6 +66,11 @@ class LocalEngine(Engine):
             torch.set_num_threads(before)
 
 
+def threads_of(engine: Engine | None) -> int:
+    """For work that stays in this process whatever the engine."""
+    return engine.threads if isinstance(engine, LocalEngine) else _cores()
+
+
 class Threads:
     def __init__(self, pool: ThreadPoolExecutor | None, threads: int) -> None:
         self._pool = pool

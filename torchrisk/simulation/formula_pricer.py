@@ -1,6 +1,7 @@
 """Values positions by their closed forms."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -62,6 +63,11 @@ class FormulaBatch:
         if model.curve is not None:
             span = (time, batch.expiries()) if len(batch.instruments[0].dates()) else (0.0, time)
             self._rate = model.forward_rates(*span).view(-1, 1, 1).to(device)
+        first = batch.instruments[0]
+        self._cash_dividends: dict[str, Any] = {"has_cash_dividends": first.sees_cash_dividends(model, time)}
+        if batch.assets and len(first.dates()) == 0 and any(model.schedules):
+            earned = [model.dividends_earned(asset, 0.0, time) for asset in batch.assets[0]]
+            self._cash_dividends["dividends_earned"] = model.spot.new_tensor(earned).view(-1, 1, 1).to(device)
         self._initial, self._dividends = by_leg(model.spot), by_leg(model.dividend)
         self._vols = [
             (VolScales(model, leg, device), vols.view(-1, 1, 1).to(device))
@@ -85,4 +91,5 @@ class FormulaBatch:
         state = None if self._state is None else self._state(columns).unflatten(0, (-1, len(self._batch)))
         spots = tuple(rows(columns) for rows in self._spots)
         parameters = self._initial, tuple(scales.times(vols, columns) for scales, vols in self._vols), self._dividends
-        return Market(self._time, self._rate, spots, *parameters, self._correlations, state, *self._dynamics)
+        rest: Any = self._correlations, state, *self._dynamics
+        return Market(self._time, self._rate, spots, *parameters, *rest, **self._cash_dividends)

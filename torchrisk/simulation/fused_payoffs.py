@@ -23,7 +23,8 @@ _LEAST_SAMPLES = 16
 def has_kernel(contract: Instrument, layout: FutureLayout) -> bool:
     """For a barrier, only if one bridge spans the rest of its life."""
     if type(contract) in _BARRIERS:
-        return layout.is_lognormal and layout.dates == 1 and getattr(contract, "watch_until", None) is None
+        is_one_step = layout.is_lognormal and layout.dates == 1 and layout.steps is None
+        return is_one_step and getattr(contract, "watch_until", None) is None
     return type(contract) in (Call, Put) or (type(contract) is Himalayan and not layout.carried_dates)
 
 

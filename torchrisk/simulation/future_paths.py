@@ -12,6 +12,7 @@ from torchrisk.instruments import Instrument, Market
 from torchrisk.models import Model
 from torchrisk.models.moving_vols import VolScales
 from torchrisk.simulation.batches import Batch, StateColumns
+from torchrisk.simulation.dividend_bridges import DividendBridges
 from torchrisk.simulation.formula_pricer import FormulaBatch
 from torchrisk.tensors import LOG2_E, Rows
 from torchrisk.times import INSTANT
@@ -35,6 +36,8 @@ class FutureLayout:
         self.is_lognormal = not any(model.dynamics_of(batch.instruments[0].symbols))
         self.extremes = Rows(extremes, device) if extremes else None
         """For barriers on other assets than GBM, the rows of the extreme prices in their windows."""
+        self.steps: DividendBridges | None = None
+        """Where cash dividends cut a barrier's window into several steps."""
         self.time = time
         self.dates, self.positions = len(rows[0]), len(batch)
         self.every_date = [Rows([row for date in leg for row in date], device) for leg in rows]
@@ -124,6 +127,12 @@ class FuturePath:
             return (self.layout.extremes(self.simulated) - barrier).mul_(side).sign_().clamp(min=0)
         if not self.layout.is_lognormal:
             raise InputError("on a Heston or Merton asset, only a subclass of BarrierOption can watch a barrier")
+        if self.layout.steps is not None:
+            start = self.layout.spots[self.index](self.factors)
+            steps = self.layout.steps(self.index, start, self.simulated, self.vol_scale, since, until)
+            first, last, rates, is_watched = steps
+            exponents = (_distance(first, barrier, side) * rates * _distance(last, barrier, side)).clamp(min=-64)
+            return (1 - exponents.exp2() * is_watched).prod(dim=0)
         step = int(since > self.layout.time + INSTANT)
         last = self.final if until is None else self.prices[step]
         exponent = self.bridge_rate(barrier, side, step) * _distance(last, barrier, side)

@@ -10,10 +10,12 @@ from torch import Tensor
 from torchrisk.simulation.batches import batches
 from torchrisk.simulation.bumped_greeks import BumpedGreeks, by_symbols
 from torchrisk.simulation.greek_batches import FormulaGreeks, PathGreeks
+from torchrisk.simulation.grid_greeks import GridGreeks, grid_greeks
 from torchrisk.simulation.layout import BookLayout
+from torchrisk.simulation.valuers import GRID, valuer
 
 _SYMBOL_AXES = {"value": 0, "delta": 1, "gamma": 2, "vega": 1, "theta": 0, "rho": 0}
-_Item = FormulaGreeks | PathGreeks | BumpedGreeks
+_Item = FormulaGreeks | GridGreeks | PathGreeks | BumpedGreeks
 
 
 class GreekRow(NamedTuple):
@@ -34,12 +36,15 @@ class GreekPricer:
         model, portfolio, time = layout.model, layout.portfolio, layout.time
         self._names = names
         self.warnings: list[str] = []
-        methods: dict[str, list[int]] = {"formula": [], "continuous": [], "jumping": [], "plain": [], "walked": []}
+        methods: dict[str, list[int]] = {
+            name: [] for name in ("formula", GRID, "continuous", "jumping", "plain", "walked")
+        }
         for member in [*layout.known, *layout.simulated] if members is None else members:
-            methods[self._method(layout, member) if member in layout.simulated else "formula"].append(member)
-        self._formulas = [
+            methods[self._method(layout, member)].append(member)
+        self._formulas: list[FormulaGreeks | GridGreeks] = [
             FormulaGreeks(batch, layout) for batch in batches(portfolio, methods.pop("formula"), model, time)
         ]
+        self._formulas += grid_greeks(layout, methods.pop(GRID), names)
         walked = [
             BumpedGreeks(batch, layout)
             for group in by_symbols(portfolio, methods.pop("walked"))
@@ -74,10 +79,22 @@ class GreekPricer:
             for legs in itertools.product(range(len(item.batch.assets)), repeat=_SYMBOL_AXES[name])
             for member in item.batch.members
         ]
+        by_formula = {member for item in items if isinstance(item, FormulaGreeks) for member in item.batch.members}
+        self._formula_rows = sum(row.member in by_formula for row in self.rows)
 
     def exact(self, factors: Tensor) -> Tensor:
-        """The first rows [rows, scenarios], those of closed forms, given `factors` [factors, scenarios]."""
+        """The first rows [rows, scenarios], those that take no paths, given `factors` [factors, scenarios]."""
         return self._rows(self._items[: len(self._formulas)], factors, factors)
+
+    def errors(self, factors: Tensor) -> Tensor:
+        """The grid's error in the same rows, which is zero for closed forms."""
+        pieces = [
+            (found[name] * units).abs()
+            for item, units in self._items
+            if isinstance(item, GridGreeks) and (found := item.errors(factors, self._names))
+            for name in self._names
+        ]
+        return torch.cat([factors.new_zeros(self._formula_rows, factors.shape[1]), *pieces])
 
     def sampled(self, factors: Tensor, normals: Tensor) -> Tensor:
         """The other rows, as means over the samples of `normals` [dimensions, scenarios or 1, samples]."""
@@ -92,7 +109,10 @@ class GreekPricer:
 
     def _method(self, layout: BookLayout, member: int) -> str:
         model, instrument = layout.model, layout.portfolio.positions[member].instrument
-        if instrument.pays_early or any(model.dynamics_of(instrument.symbols)):
+        if member not in layout.simulated:
+            return GRID if member in layout.tabulated and valuer(instrument, model, layout.time) == GRID else "formula"
+        is_lognormal = not any(model.dynamics_of(instrument.symbols))
+        if instrument.pays_early or not is_lognormal or instrument.sees_cash_dividends(model, layout.time):
             return "walked"
         assets = [model.index(symbol) for symbol in instrument.symbols]
         dates = [layout.time, *instrument.dates()[instrument.past_dates(layout.time) :]]

@@ -1,6 +1,6 @@
 """How a book's problem is laid out, for the code that looks inside it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -8,6 +8,7 @@ import torch
 from torchrisk.instruments import Portfolio
 from torchrisk.models import Model
 from torchrisk.simulation.batches import StateColumns
+from torchrisk.simulation.grid_values import GridValues
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,7 @@ class BookLayout:
     time: float
     states: StateColumns
     known: Sequence[int]
-    """Numbers of the positions that are valued by closed form at `time`."""
+    """Numbers of the positions that need no paths at `time`."""
     simulated: Mapping[int, int]
     """The other live positions' numbers, and those of their parts."""
     pays_cash: bool
@@ -25,3 +26,6 @@ class BookLayout:
     scale: float
     """The discount factor on values at `time`."""
     device: torch.device
+    grid: GridValues | None = None
+    tabulated: Collection[int] = ()
+    """Those of the known positions that are read from the grid's tables. The rest take their closed forms."""

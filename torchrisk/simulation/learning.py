@@ -11,9 +11,11 @@ from torchrisk.instruments.european import Option
 from torchrisk.noise import Noise, Stream
 from torchrisk.proxies.basis import PartPrices
 from torchrisk.proxies.parts import Part
+from torchrisk.simulation.batches import StateColumns
 from torchrisk.simulation.black_box import BlackBox
 from torchrisk.simulation.formula_pricer import FormulaPricer
 from torchrisk.simulation.greek_pricer import GreekPricer
+from torchrisk.simulation.known_pricer import KnownPricer
 from torchrisk.simulation.partition import partition
 from torchrisk.simulation.portfolio_problem import PortfolioProblem
 from torchrisk.simulation.problem import Problem, SplitProblem
@@ -57,7 +59,7 @@ class NotDifferentiableError(RuntimeError):
 
 
 class BookLesson(Lesson):
-    """A book. With `whole`, its closed forms and its cash paid are parts too, which have no noise."""
+    """A book. With `whole`, its known values and its cash paid are parts too, which have no noise."""
 
     def __init__(self, problem: PortfolioProblem, *, whole: bool) -> None:
         self.problem, layout = problem, problem.layout
@@ -68,7 +70,7 @@ class BookLesson(Lesson):
             parts, numbers = partition(layout.model, layout.portfolio, layout.known, layout.time, layout.states)
             # Cash depends on no factor, so any will do for its constant.
             parts = [part if part.factors else Part((0,)) for part in parts]
-            self._formulas = _PartValues(problem, layout.portfolio, numbers, len(parts))
+            self._formulas = KnownPricer(layout, numbers, len(parts))
             self._numbers |= {member: len(self.parts) + number for member, number in numbers.items()}
             self.parts += parts + [Part((len(problem.factor_names) - 1,))] * self._pays_cash
         stand_ins = [_stand_in(position.instrument, problem) for position in layout.portfolio]
@@ -83,7 +85,7 @@ class BookLesson(Lesson):
     def known_losses(self, scenarios: Tensor) -> Tensor:
         """The parts that `whole` adds after the simulated ones [parts, scenarios]."""
         assert self._formulas is not None
-        values = [self._formulas(scenarios), *[scenarios[None, :, -1]] * self._pays_cash]
+        values = [self._formulas(scenarios.T), *[scenarios[None, :, -1]] * self._pays_cash]
         return -self._layout.scale * torch.cat(values)
 
     def losses_and_gradients(self, scenarios: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
@@ -122,10 +124,10 @@ class _PartValues:
 
     def __init__(self, problem: PortfolioProblem, book: Portfolio, numbers: dict[int, int], parts: int) -> None:
         layout = problem.layout
-        states = {
-            member: columns
-            for member, columns in layout.states.items()
-            if book.positions[member].instrument.state_names(layout.time)
+        states: StateColumns = {
+            member: layout.states[member]
+            for member in numbers
+            if member in layout.states and book.positions[member].instrument.state_names(layout.time)
         }
         self._pricer = FormulaPricer(layout.model, book, numbers, layout.time, states, layout.device)
         self._targets = torch.tensor(

@@ -7,6 +7,7 @@ from torchrisk.instruments import Portfolio
 from torchrisk.models import Model
 from torchrisk.proxies.parts import Part
 from torchrisk.simulation.batches import StateColumns
+from torchrisk.simulation.deliveries import deliveries
 
 # A payoff's corner is smoothed over the deviation of the price that is left until expiry.
 _DEVIATIONS = (-2.2, -1.0, 0.0, 1.0, 2.2)
@@ -25,14 +26,15 @@ def partition(
         instrument = portfolio.positions[member].instrument
         profile = instrument.profile(horizon)
         assets = tuple(map(model.index, instrument.symbols))
-        factors, driver = (*assets, *states.get(member, ())), profile.driver
+        fixed = {own.column for own in deliveries(instrument, model, horizon, states)} - set(assets)
+        factors, driver = (*assets, *sorted(fixed), *states.get(member, ())), profile.driver
         if len(instrument.dates()) and (own := [variances[asset] for asset in assets if asset in variances]):
             driver = driver or ((1.0,) if len(factors) == 1 else None)
             factors, driver = (*factors, *own), driver and (*driver, *[0.0] * len(own))
         key = factors, driver
         numbers[member], bends, kinks = hints.setdefault(key, (len(hints), set(), set()))
         kinks.update(profile.kinks)
-        left = instrument.expiry - horizon
+        left = max(instrument.expiry - horizon, 0)
         if left < horizon:
             weights = profile.driver or (1.0,)
             scale = math.hypot(*(weight * scales[asset] for weight, asset in zip(weights, assets, strict=False)))

@@ -10,6 +10,8 @@ from torchrisk.instruments import Instrument, Portfolio
 from torchrisk.models import Futures, Model
 from torchrisk.noise import Noise
 from torchrisk.simulation.batches import Batch, StateColumns, batches
+from torchrisk.simulation.deliveries import Delivered, deliveries
+from torchrisk.simulation.dividend_bridges import DividendBridges
 from torchrisk.simulation.fused_payoffs import FusedPayoffs, has_kernel
 from torchrisk.simulation.future_paths import FutureLayout, FuturePath
 from torchrisk.simulation.repricing import by_vol, strand, window
@@ -27,6 +29,8 @@ class _PathBatch(NamedTuple):
     fused: FusedPayoffs | None
     targets: Mapping[str, Tensor]
     """The rows that they add to [positions], in a sum by book, part or group."""
+    delivered: tuple[Delivered, Tensor] | None
+    """If some may have turned into shares, those, and what 1 grows to by their expiries [positions, 1]."""
 
 
 class PathPricer:
@@ -69,13 +73,23 @@ class PathPricer:
             windows = zip(own, (window(model, item, time) for item in batch.instruments), strict=True)
             extremes = [self._paths.extreme_row(group, item) for group, item in windows if item]
             layout = FutureLayout(batch, rows, model, time, states, dtype, device, extremes, elapsed)
+            if (
+                layout.is_lognormal
+                and not batch.instruments[0].pays_early
+                and batch.instruments[0].sees_cash_dividends(model, time)
+            ):
+                layout.steps = DividendBridges(batch, model, time, elapsed, self._paths, own, dtype, device)
             discounts = torch.exp(-model.interest(time + elapsed, batch.expiries()))
             weights = (-scale * batch.units * discounts).to(device, dtype)
             targets = {by: torch.tensor([to[at] for at in batch.members], device=device) for by, to in sums.items()}
             contract = batch.contract(dtype, device)
             is_fused = weights.is_cpu and has_kernel(contract, layout)
             fused = FusedPayoffs(contract, layout, rows, weights) if is_fused else None
-            self._batches.append(_PathBatch(batch, contract, layout, weights, fused, targets))
+            chances = [deliveries(item, model, time, states) for item in batch.instruments]
+            delivered = None
+            if any(chances):
+                delivered = Delivered(batch.assets[0], chances, device), (1 / discounts)[:, None].to(device)
+            self._batches.append(_PathBatch(batch, contract, layout, weights, fused, targets, delivered))
             width = len(batch) * len(batch.instruments[0].dates())
             self.width = max(self.width, width // _KERNEL_SAVING if is_fused else width)
 
@@ -103,6 +117,9 @@ class PathPricer:
             if item.fused is not None and item.fused.add(path, total, item.targets[by]):
                 continue
             payoffs = item.batch.checked("payoff", item.contract.payoff(path), len(scenarios), samples).to(self._dtype)
+            if item.delivered is not None:
+                alive, value = item.delivered[0](scenarios.T)
+                payoffs = (alive[..., None] * payoffs + (value * item.delivered[1])[..., None]).to(self._dtype)
             if len(total) > 1:
                 total.index_add_(0, item.targets[by], payoffs * item.weights.view(-1, 1, 1))
             elif len(payoffs) > 1:

@@ -6,23 +6,27 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchrisk.errors import InputError, flag, listing, number, one_of, whole_number
+from torchrisk.errors import InputError, flag, number, one_of, whole_number
 from torchrisk.instruments import Portfolio
-from torchrisk.instruments.barrier import BarrierOption
 from torchrisk.models import Model
+from torchrisk.models.calendar import DEFAULT_CALENDAR
 from torchrisk.noise import Noise, Stream
 from torchrisk.noise.streams import CPU
 from torchrisk.simulation.allocation import GroupSampler
-from torchrisk.simulation.batches import check_dates
+from torchrisk.simulation.batches import Fixing, check_dates
+from torchrisk.simulation.book_warnings import book_warnings, held_warnings
 from torchrisk.simulation.devices import resolve_device, resolve_dtype
-from torchrisk.simulation.engine import Engine, LocalEngine
-from torchrisk.simulation.formula_pricer import FormulaPricer
+from torchrisk.simulation.engine import Engine, LocalEngine, threads_of
+from torchrisk.simulation.grid_values import GridError, GridValues, crowded
+from torchrisk.simulation.horizon import at_trading_variance, horizon_of, on_the_calendar
+from torchrisk.simulation.known_pricer import KnownPricer
 from torchrisk.simulation.layout import BookLayout
-from torchrisk.simulation.preparation import prepared
+from torchrisk.simulation.preparation import prepared, with_implied_vols
 from torchrisk.simulation.repricing import REPRICING, scenario_cost
 from torchrisk.simulation.scenarios import ScenarioSource
 from torchrisk.simulation.simulated_book import SimulatedBook
 from torchrisk.simulation.valuation import SCRAMBLES, value_today
+from torchrisk.simulation.valuers import FORMULA, GRID, PATHS, valuer
 from torchrisk.times import INSTANT, years
 
 PRICING = ("auto", "simulate")
@@ -34,10 +38,10 @@ _MOST_ROUNDING = 5e-5
 class PortfolioProblem:
     """The loss of `portfolio` by `horizon`: today's value minus the value then, discounted if `discount`.
 
-    `horizon` is in years, or trading days such as "10d". `pricing` "auto" uses closed forms at the horizon
-    where they exist, and "simulate" never does. `dtype` is that of the inner paths; scenarios and closed
-    forms are always float64. Today's `value` is found here, on `engine`, from closed forms and, for
-    positions with none, `valuation_samples` paths.
+    `horizon` is in years, or trading days such as "10d". Where the book or its dividends have dates, those days are
+    counted on the exchange's `calendar`. `pricing` "auto" uses closed forms and the grid at the horizon where they
+    serve, and "simulate" never does. `dtype` is that of the inner paths; all else is float64. Today's `value` is
+    found here, on `engine`, with `valuation_samples` paths for the positions that need them.
 
     `repricing` says which positions share inner paths: those on the same symbols ("by_underlying"), so
     that hedges cancel while the rest diversifies, none ("independent") or all ("shared"). A value is a
@@ -64,9 +68,9 @@ class PortfolioProblem:
         dtype: str | torch.dtype = "float32",
         valuation_samples: float = 2**19,
         engine: Engine | None = None,
+        calendar: str | None = DEFAULT_CALENDAR,
     ) -> None:
-        self.horizon = years("horizon", horizon)
-        if self.horizon <= INSTANT:
+        if (time := years("horizon", horizon)) <= INSTANT:
             raise InputError("horizon must be above zero, such as 10d or 0.04")
         self.pricing = one_of("pricing", pricing, PRICING)
         self.repricing = one_of("repricing", repricing, REPRICING)
@@ -75,15 +79,24 @@ class PortfolioProblem:
         samples = whole_number("valuation_samples", valuation_samples, least=SCRAMBLES, most=2**34)
         portfolio.require_symbols(model.symbols, "the model")
         self.model = model.subset(portfolio.symbols or model.symbols[:1])
-        self.portfolio = portfolio = prepared(self.model, portfolio)
-        check_dates(portfolio)
-        self.warnings = [*model.warnings, *portfolio.warnings, *self._date_warnings(), *self._barrier_warnings()]
-        valuation = value_today(self.model, portfolio, samples, engine or LocalEngine())
-        self.value, self.value_error, self.position_values, _ = valuation
+        self.given, self.threads = (model, portfolio, time, samples), threads_of(engine)
+        """The model, book, horizon and valuation samples as they were passed."""
+        self.period = horizon_of(time, self.model, portfolio, calendar)
+        self.horizon, self.model.clock = self.period.years, self.period.clock
+        self.portfolio = self._prepared(portfolio, calendar)
+        check_dates(self.portfolio)
+        self.warnings = [*model.warnings, *self.portfolio.warnings, *book_warnings(self.model, self.portfolio)]
+
+        self._source = ScenarioSource(self.model, self.portfolio, self.horizon, CPU)
+        solved = self._choose_valuers()
+        valuation = value_today(self.model, self.portfolio, samples, engine or LocalEngine(), solved=solved)
+        self.value, self.value_error, self.position_values, *_ = valuation
         interest = float(model.interest(0.0, self.horizon))
         self._factor = math.exp(-number("rate x horizon", interest, least=-500)) if discount else 1.0
 
         self._build(CPU, self.dtype)
+        values = self.position_values.tolist()
+        self.warnings += held_warnings(self.model, self.portfolio, values, self.horizon, self._known_spread)
         if self.dtype == torch.float32 and self.parts and self._rounding() > _MOST_ROUNDING:
             self.dtype = torch.float64
             self.warnings.append("Paths ran in float64: the book's payoffs vary too little for float32.")
@@ -100,8 +113,13 @@ class PortfolioProblem:
         return self._source.sample(count, noise).T
 
     @property
+    def fixings(self) -> Sequence[Fixing]:
+        """The past prices that follow the model's factors in a scenario."""
+        return self._source.fixings
+
+    @property
     def settled(self) -> Sequence[int]:
-        """Numbers of the positions that expire by the horizon."""
+        """Numbers of the positions that expire by the horizon, and pay cash."""
         return self._source.settled
 
     def scenarios_and_payments(self, count: int, noise: Noise) -> tuple[Tensor, Tensor]:
@@ -114,7 +132,7 @@ class PortfolioProblem:
         return self.known_loss(scenarios)[:, None] + self.simulated_losses(scenarios, samples, noise)
 
     def known_loss(self, scenarios: Tensor) -> Tensor:
-        value = self._formulas.value(scenarios.T)
+        value = self._known.value(scenarios.T)
         return self.value - self._factor * (value + scenarios[:, -1] if self._source.pays_cash else value)
 
     def simulated_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
@@ -134,17 +152,33 @@ class PortfolioProblem:
         """From scenarios to their inner variance [scenarios], if every group is one plain or digital option."""
         return (lambda scenarios: self._simulated.variances(scenarios.T)) if self._simulated.knows_variances else None
 
+    def _prepared(self, portfolio: Portfolio, calendar: str | None) -> Portfolio:
+        model = self.model
+        if model.clock is None or calendar is None:
+            portfolio = with_implied_vols(model, portfolio, self.threads)
+        else:
+            portfolio = with_implied_vols(model, on_the_calendar(model, portfolio, calendar), self.threads)
+            portfolio = at_trading_variance(model, portfolio, self.horizon)
+        return prepared(model, portfolio, self.horizon, self.pricing)
+
+    def _choose_valuers(self) -> dict[int, tuple[float, float]]:
+        """Sort the live positions by their valuers at the horizon, and solve the grid. Gives its values today."""
+        model, portfolio, horizon = self.model, self.portfolio, self.horizon
+        members: dict[str, list[int]] = {FORMULA: [], GRID: [], PATHS: []}
+        for member in self._source.live:
+            members[valuer(portfolio.positions[member].instrument, model, horizon, self.pricing)].append(member)
+        self._members = sorted(members[FORMULA] + members[GRID]), members[PATHS]
+        self._tabulated = {*members[GRID], *crowded(model, portfolio, members[FORMULA], members[GRID], horizon)}
+        today = [index for index, position in enumerate(portfolio) if valuer(position.instrument, model, 0.0) == GRID]
+        solved = sorted({*today, *self._tabulated})
+        self._grid = GridValues(model, portfolio, solved, horizon, self.threads) if solved else None
+        self.grid_error = GridError() if self._grid is None else self._grid.error(portfolio, self._tabulated)
+        return {} if self._grid is None else self._grid.today(today)
+
     def _build(self, device: torch.device, dtype: torch.dtype) -> None:
         model, portfolio, horizon = self.model, self.portfolio, self.horizon
-        self._source = ScenarioSource(model, portfolio, horizon, device)
-        states = self._source.states
-        known: list[int] = []
-        simulated: list[int] = []
-        for member in self._source.live:
-            instrument = portfolio.positions[member].instrument
-            by_formula = self.pricing == "auto" and instrument.has_closed_form(model, horizon)
-            (known if by_formula or len(instrument.dates()) == 0 else simulated).append(member)
-        self._formulas = FormulaPricer(model, portfolio, known, horizon, states, device)
+        self._source = self._source if device == CPU else ScenarioSource(model, portfolio, horizon, device)
+        states, (known, simulated) = self._source.states, self._members
         self._simulated = SimulatedBook(
             model, portfolio, simulated, horizon, states, repricing=self.repricing, scale=self._factor, device=device
         )
@@ -160,15 +194,22 @@ class PortfolioProblem:
             self._source.pays_cash,
             self._factor,
             device,
+            self._grid,
+            self._tabulated,
         )
+        self._known = KnownPricer(self.layout, dict.fromkeys(known, 0), 1)
         # Kernels pass over a block so few times that a longer one gains more, in the threads' waits, than it loses.
         self.width = self._paths.width / (2 if self._paths.is_fused else 1)
-        self.scenario_width = max(self._source.width, 4 * self._formulas.width)
+        self.scenario_width = max(self._source.width, 4 * self._known.formulas.width)
         whole = sum(self._simulated.costs) or 1.0
         self.group_costs = [cost / whole for cost in self._simulated.costs]
-        self.scenario_cost = (
-            scenario_cost(self._source.width, (portfolio.positions[i].instrument for i in known)) / whole
-        )
+        by_formula = (portfolio.positions[member].instrument for member in self._known.formulas.members)
+        self.scenario_cost = scenario_cost(self._source.width + self._known.tables, by_formula) / whole
+        self.known_terms = len(self._known.formulas.members) + self._known.tables
+        """The closed forms and tables that a scenario's known loss takes."""
+
+    def _known_spread(self) -> float:
+        return float(self.known_loss(self.scenarios(256, Stream(0, ("spread",)).noise())).std())
 
     def _rounding(self) -> float:
         """How far float32 samples stray from float64 ones on the same noise, relative to their spread."""
@@ -180,23 +221,3 @@ class PortfolioProblem:
         # Not the largest gap: a digital that flips now and then is no sign of trouble.
         gap = (exact - rounded).abs().quantile(0.99)
         return float(gap / spread.clamp(min=1e-300))
-
-    def _date_warnings(self) -> list[str]:
-        market, book = self.model.asof, self.portfolio.asof
-        if market is None or book is None or market == book:
-            return []
-        return [f"The market is as of {market}, but expiries are counted from {book}."]
-
-    def _barrier_warnings(self) -> list[str]:
-        """An option that is entered as down when it is up would otherwise vanish from the book unnoticed."""
-        spots = self.model.spot.tolist()
-        touched = [
-            self.portfolio.describe(index)
-            for index, position in enumerate(self.portfolio)
-            if isinstance(item := position.instrument, BarrierOption)
-            and not item.watch_from
-            and item.side * (spots[self.model.index(item.symbols[0])] - item.barrier) <= 0
-        ]
-        return [f"Today's spot is at or past the barrier, which counts as touched, in: {listing(touched)}."] * bool(
-            touched
-        )

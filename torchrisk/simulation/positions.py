@@ -3,12 +3,11 @@
 from collections import Counter
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from torchrisk.instruments import TYPES, Position
 from torchrisk.noise import Noise
-from torchrisk.simulation.formula_pricer import FormulaPricer
+from torchrisk.simulation.known_pricer import KnownPricer
 from torchrisk.simulation.portfolio_problem import PortfolioProblem
 from torchrisk.simulation.quiet import smooth_pricer
 
@@ -23,9 +22,7 @@ class PositionLosses:
         self.simulated = list(layout.simulated)
         """Numbers of the positions that have a simulated term."""
         self._paths = smooth_pricer(book, {member: rank for rank, member in enumerate(self.simulated)})
-        self._formulas = FormulaPricer(
-            layout.model, layout.portfolio, layout.known, layout.time, layout.states, layout.device
-        )
+        self._known = KnownPricer(layout, {member: member for member in layout.known}, len(self))
 
     def __len__(self) -> int:
         return len(self._book.portfolio)
@@ -43,8 +40,7 @@ class PositionLosses:
 
     def known_losses(self, scenarios: Tensor, payments: Tensor) -> Tensor:
         """Today's value less whatever of the value at the horizon needs no simulation [positions, scenarios]."""
-        values = torch.zeros(len(self), len(scenarios), dtype=torch.float64, device=scenarios.device)
-        values[self._formulas.members] = self._formulas.position_values(scenarios.T.contiguous())
+        values = self._known(scenarios.T.contiguous())
         values[list(self._book.settled)] = payments.T
         return values.mul_(-self._book.layout.scale).add_(self._book.position_values.to(values.device)[:, None])
 

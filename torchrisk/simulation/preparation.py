@@ -1,122 +1,126 @@
 """What a book needs from its model before it can be valued: implied vols from prices, and exercise policies."""
 
-import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
-from scipy import optimize
 
 from torchrisk.errors import InputError, listing
-from torchrisk.instruments import Call, Instrument, Portfolio, Position, Put
-from torchrisk.instruments.american import EarlyExercise
-from torchrisk.instruments.european import MOST_VOL, Option
-from torchrisk.instruments.formulas import black
+from torchrisk.instruments import Instrument, Portfolio, Position
+from torchrisk.instruments.american import JUST_BEFORE, EarlyExercise
+from torchrisk.instruments.european import CASH
+from torchrisk.instruments.exercise import Policy
 from torchrisk.models import Model
-from torchrisk.noise import Sobol, Stream
-from torchrisk.noise.streams import CPU
-from torchrisk.simulation.path_pricer import PathPricer
+from torchrisk.pricing.grid import Grid, GridOption
+from torchrisk.pricing.implied_vols import implied_vols
+from torchrisk.times import INSTANT
 
-_LEAST_VOL, _HIGH_VOL = 0.005, 3.0
-_PATHS = 2**12
-
-
-def prepared(model: Model, portfolio: Portfolio) -> Portfolio:
-    """The book with each contract `prepared` for the model. Its warnings tell of prices that gave no vol."""
-    positions, warnings = _with_implied_vols(model, portfolio)
-    fitted: dict[Hashable, Any] = {}
-    for index, position in enumerate(positions):
-        try:
-            if position.instrument.implied_vol is not None and any(model.dynamics_of(position.instrument.symbols)):
-                raise InputError("a Heston or Merton asset sets its own implied vols. Leave implied_vol out")
-            ready = position.instrument.prepared(model, fitted)
-        except InputError as error:
-            raise InputError(f"{portfolio.describe(index)}: {error}") from None
-        if ready is not position.instrument:
-            positions[index] = replace(position, instrument=ready)
-    if high := [
-        portfolio.describe(at) for at, item in enumerate(positions) if (item.instrument.implied_vol or 0) > _HIGH_VOL
-    ]:
-        warnings.append(
-            f"The implied vol is above 300% in: {listing(high)}. Write 25% as 0.25, and a price for one share."
-        )
-    if not warnings and all(new is old for new, old in zip(positions, portfolio, strict=True)):
-        return portfolio
-    return Portfolio(positions, asof=portfolio.asof, warnings=[*portfolio.warnings, *warnings])
+_HIGH_VOL = 3.0
 
 
-def _with_implied_vols(model: Model, portfolio: Portfolio) -> tuple[list[Position], list[str]]:
+def with_implied_vols(model: Model, portfolio: Portfolio, threads: int = 1) -> Portfolio:
+    """The book with each price turned into the vol that gives it. Its warnings tell of those that gave none."""
     positions = list(portfolio)
     quoted = [
         (index, item.instrument, item.price)
         for index, item in enumerate(positions)
         if item.price is not None and item.instrument.implied_vol is None and len(item.instrument.dates())
     ]
-    if not quoted:
-        return positions, []
-    usable = [
-        (index, item, price)
+    usable = {
+        index: (model.index(item.symbols[0]), terms, price)
         for index, item, price in quoted
-        if isinstance(item, Call | Put | EarlyExercise) and not any(model.dynamics_of(item.symbols))
-    ]
-    vols = _european_vols(model, [item for _, item, _ in usable], [price for _, _, price in usable])
-    failed = []
-    for (index, item, price), european in zip(usable, vols, strict=True):
-        vol = _early_vol(model, item, price, european) if isinstance(item, EarlyExercise) else european
-        if vol is None:
-            failed.append(portfolio.describe(index))
-        else:
-            positions[index] = replace(positions[index], instrument=replace(item, implied_vol=vol))
-    others = {index for index, _, _ in quoted} - {index for index, _, _ in usable}
+        if (terms := _with_least_policy(item, model).grid_terms(model)) is not None
+    }
+    vols = dict(zip(usable, implied_vols(model, list(usable.values()), threads), strict=True)) if usable else {}
+    for index, item, _ in quoted:
+        terms_with_vol: dict[str, Any] = {"implied_vol": vols.get(index)}
+        positions[index] = replace(
+            positions[index], instrument=replace(item, **terms_with_vol) if vols.get(index) else item, price=None
+        )
     reasons = {
-        "No vol gives the price at today's spot, so the model's vol is used, in": failed,
-        "A price gives a vol only for a plain option on a GBM asset, and was not used in": [
-            portfolio.describe(index) for index in sorted(others)
+        "No vol gives the price at today's spot, so the model's vol is used, in: {}.": [
+            index for index, vol in vols.items() if vol is None
+        ],
+        "A price gives a vol only for a plain option on a GBM asset, and was not used in: {}.": [
+            index for index, _, _ in quoted if index not in usable
+        ],
+        "The implied vol is above 300% in: {}. Write 25% as 0.25, and a price for one share.": [
+            index for index, item in enumerate(positions) if (item.instrument.implied_vol or 0) > _HIGH_VOL
         ],
     }
-    for index, _, _ in quoted:
-        positions[index] = replace(positions[index], price=None)
-    return positions, [f"{reason}: {listing(rows, 50)}." for reason, rows in reasons.items() if rows]
+    warnings = [text.format(listing(map(portfolio.describe, rows), 50)) for text, rows in reasons.items() if rows]
+    return _changed(portfolio, positions, warnings)
 
 
-def _european_vols(model: Model, options: Sequence[Option], prices: Sequence[float]) -> list[float | None]:
-    """By bisection, all at once."""
-    terms = [(item.strike, item.expiry, item.sign, price) for item, price in zip(options, prices, strict=True)]
-    strike, expiry, sign, price = torch.tensor(terms, dtype=torch.float64).view(-1, 4).T
-    assets, growth = [model.index(item.symbols[0]) for item in options], model.interest(0.0, expiry).exp()
-    forward = model.spot[assets] * growth * torch.exp(-model.dividend[assets] * expiry)
-    # A put is a call with the forward and the strike swapped.
-    receive, pay = torch.where(sign > 0, forward, strike), torch.where(sign > 0, strike, forward)
-    low, high = torch.full_like(price, _LEAST_VOL), torch.full_like(price, MOST_VOL)
-    for _ in range(55):
-        middle = (low + high) / 2
-        is_above = black(receive, pay, middle**2 * expiry, 1) >= price * growth
-        low, high = torch.where(is_above, low, middle), torch.where(is_above, middle, high)
-    return [vol if 1.001 * _LEAST_VOL < vol < 0.999 * MOST_VOL else None for vol in high.tolist()]
+def prepared(model: Model, portfolio: Portfolio, horizon: float = 0.0, pricing: str = "auto") -> Portfolio:
+    """The book with each contract `prepared` for the model.
+
+    An option that the grid values gets only the exercise boundaries that scenarios need, up to the `horizon`.
+    """
+    positions, fitted, on_grid, as_european = list(portfolio), dict[Hashable, Any](), [], []
+    for index, position in enumerate(positions):
+        item = position.instrument
+        try:
+            dynamics = model.dynamics_of(item.symbols) if not model.is_lognormal else ()
+            if item.implied_vol is not None and any(dynamics):
+                raise InputError("a Heston or Merton asset sets its own implied vols. Leave implied_vol out")
+            if not isinstance(item, EarlyExercise):
+                ready = item.prepared(model, fitted)
+            elif pricing == "auto" and (ready := _with_least_policy(item, model)).grid_terms(model) is not None:
+                on_grid += [index] * (not ready.has_closed_form(model, 0.0))
+            elif position.is_style_assumed and _is_heston(item, model) and item.may_gain_early(model):
+                ready = item.as_european()
+                as_european.append(portfolio.describe(index))
+            else:
+                ready = item.prepared(model, fitted)
+        except InputError as error:
+            raise InputError(f"{portfolio.describe(index)}: {error}") from None
+        if ready is not item:
+            positions[index] = replace(position, instrument=ready)
+    _add_boundaries(model, positions, on_grid, horizon)
+    note = f"Early exercise is not priced on a Heston asset, so these are taken as European: {listing(as_european)}."
+    return _changed(portfolio, positions, [note] * bool(as_european))
 
 
-def _early_vol(model: Model, option: EarlyExercise, price: float, european: float | None) -> float | None:
-    """The root on fixed paths under a fixed policy, which is then fitted again at that root."""
-    vol = european or float(model.vol[model.index(option.symbols[0])])
+def _with_least_policy(item: Instrument, model: Model) -> Instrument:
+    """Only whether it is ever exercised early is decided, which takes no fit."""
+    if not isinstance(item, EarlyExercise):
+        return item
+    return item.with_policy(None if item.may_gain_early(model) else Policy.at_expiry(item.expiry))
 
-    def excess(trial: float, ready: Instrument) -> float:
-        ready._set("implied_vol", trial)
-        pricer = PathPricer(model, Portfolio([Position(ready)]), [[0]], 0.0, {}, torch.float64, CPU, smooth_first=True)
-        noise = Sobol(Stream(0, ("implied",), torch.float64), range(_PATHS))
-        return -float(pricer.losses(model.today[None], _PATHS, noise).mean()) - price
 
-    for _ in range(6):
-        ready = replace(option, implied_vol=vol).prepared(model, {})
-        if ready.has_closed_form(model, 0.0):
-            return european
-        low, high = max(vol / 1.5, _LEAST_VOL), min(vol * 1.5, MOST_VOL)
-        if excess(low, ready) >= -1e-9 * price:
-            vol = low
-        elif excess(high, ready) < 0:
-            vol = high
+def _is_heston(item: Instrument, model: Model) -> bool:
+    return model.index(item.symbols[0]) in model.variance_columns
+
+
+def _add_boundaries(model: Model, positions: list[Position], members: list[int], horizon: float) -> None:
+    """Give those `members` that may be exercised by the horizon a policy for that time, from the grid."""
+    wanted, options = [], []
+    for member in members if horizon else ():
+        item = positions[member].instrument
+        assert isinstance(item, EarlyExercise)
+        asset, terms = model.index(item.symbols[0]), item.grid_terms(model)
+        vol = model.pricing_vol(asset, item.implied_vol)
+        if terms is None or not item.may_gain_early(model):
+            continue
+        if item.settlement == CASH:
+            terms = terms._replace(is_american=False, exercise_dates=item.exercise_dates(model, vol)[:-1])
+            dates = [(date, date) for date in terms.exercise_dates if date <= horizon + INSTANT]
         else:
-            before, vol = vol, float(optimize.brentq(excess, low, high, (ready,), rtol=1e-5))
-            if math.isclose(before, vol, rel_tol=0.05):
-                return vol
-    return None
+            dates = [(time, time - JUST_BEFORE * bool(paid)) for time, paid in item.last_chances(model, horizon)]
+        if dates:
+            wanted.append((member, item, dates))
+            options.append(GridOption(asset, vol, terms))
+    for (member, item, dates), events in zip(wanted, Grid(model, options).regions() if options else (), strict=True):
+        times, own = np.array(dates).T
+        prices = torch.from_numpy(events[np.searchsorted(events[:, 0], times - INSTANT), 1:])
+        policy = Policy.of_prices(own.tolist(), prices, item.expiry, item.strike, item.sign)
+        positions[member] = replace(positions[member], instrument=item.with_policy(policy))
+
+
+def _changed(portfolio: Portfolio, positions: list[Position], warnings: list[str]) -> Portfolio:
+    if not warnings and all(new is old for new, old in zip(positions, portfolio, strict=True)):
+        return portfolio
+    return Portfolio(positions, asof=portfolio.asof, warnings=[*portfolio.warnings, *warnings])

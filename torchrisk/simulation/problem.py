@@ -23,6 +23,7 @@ class Problem(Protocol):
     - `inner_variances(scenarios)`: the variance of an inner sample [scenarios], for `variances="known"`.
     - `sample_share`: what one inner sample counts against a budget (default: 1), if it prices only part of a book.
     - `loss_error`: the standard error of a shift of all losses that is not one of today's value.
+    - `grid_error`: a pair of margins for what a numerical method may have put off, in today's value and in a loss.
     - `has_heavy_tails`: whether an inner sample may lack a third moment, for `Multilevel`'s rule.
     - `warnings`: sentences to pass on to the result.
     """

@@ -39,7 +39,12 @@ class SimulatedBook:
         self.costs = [sample_cost(model, self._instruments(group), horizon) for group in self.groups]
         self._variances = None
         are_plain = (len(group) == 1 and self._instruments(group)[0].has_payoff_variance() for group in self.groups)
-        if model.is_lognormal and all(are_plain):
+        items = self._instruments(members)
+        if (
+            model.is_lognormal
+            and all(are_plain)
+            and not any(item.sees_cash_dividends(model, horizon) for item in items)
+        ):
             self._variances = FormulaPricer(model, portfolio, members, horizon, states, device)
 
     @property

@@ -52,7 +52,7 @@ class Stress:
 
 
 class StressLoss(NamedTuple):
-    """Today's value less that under the stress, with the interval of any simulated values."""
+    """Today's value less that under the stress, with the interval of any values from paths or the grid."""
 
     stress: Stress
     estimate: float
@@ -70,7 +70,7 @@ def stress(
     confidence: float = 0.95,
     engine: Engine | None = None,
 ) -> list[StressLoss]:
-    """The book's loss under each stress, by closed forms and otherwise by `samples` paths, the same for all."""
+    """The book's loss under each stress, by closed forms, the grid, or else `samples` paths, the same for all."""
     if not isinstance(problem, PortfolioProblem):
         raise InputError("stresses need a book, which this problem is not")
     count = whole_number("samples", samples, least=SCRAMBLES)
@@ -83,7 +83,9 @@ def stress(
         factors[: len(model.symbols)] *= 1 + _per_asset(item.price, model)
         moved = copy.copy(model)
         moved.spot = factors[: len(model.symbols)]
-        return value_today(model, prepared(moved, problem.portfolio), count, engine or LocalEngine(), factors)
+        return value_today(
+            model, prepared(moved, problem.portfolio, 0.0, problem.pricing), count, engine or LocalEngine(), factors
+        )
 
     stresses, losses = list(stresses), []
     base = value(Stress("")) if stresses else None
@@ -91,6 +93,8 @@ def stress(
         assert base is not None
         after = value(item)
         margin = float(multiple * (base.scrambles - after.scrambles).std()) / math.sqrt(SCRAMBLES)
+        changes = base.grid_errors - after.grid_errors
+        margin += float(changes.sum().abs() + changes.norm())
         loss = base.value - after.value
         losses.append(StressLoss(item, loss, loss - margin, loss + margin, (base.positions - after.positions).tolist()))
     return losses

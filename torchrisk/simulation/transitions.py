@@ -13,7 +13,7 @@ from torchrisk.noise import Noise
 from torchrisk.simulation.batches import Batch, batches
 from torchrisk.simulation.past_paths import PastLayout, PastPath
 from torchrisk.simulation.portfolio_problem import PortfolioProblem
-from torchrisk.simulation.scenarios import label, real_world
+from torchrisk.simulation.scenarios import FixedPrices, label, real_world
 from torchrisk.times import INSTANT
 
 MOMENT = 1e-6
@@ -22,7 +22,7 @@ _MOST_FIXINGS = 32
 
 
 class Chain:
-    """The rows of a state: the model's factors, every state that a position holds before the horizon, any cash.
+    """The rows of a state: the model's factors, fixings, every state that a position holds by the horizon, cash.
 
     Those are the `factors`. After them come the payments of one unit of each of the problem's settled positions, with
     interest, which the cash row leaves out. A position's state is zero outside its `lives`.
@@ -32,13 +32,13 @@ class Chain:
         model, portfolio, horizon = problem.model, problem.portfolio, problem.horizon
         if model.law is not None:
             raise InputError("a monitor needs whole paths, which only the models gbm, heston and merton give")
-        self.problem, self.factors = problem, list(model.factors)
-        self.lives = [(0.0, horizon)] * len(self.factors)
+        self.problem, self.factors = problem, list(problem.factor_names[: len(model.factors) + len(problem.fixings)])
+        self.lives = [(0.0, horizon)] * len(model.factors) + [(time, horizon) for _, time in problem.fixings]
         """For each factor, the first and last time at which it matters."""
         self.rows: dict[int, dict[str, int]] = {}
         """For a position's number, the row of each of its states."""
-        changes: set[float] = set()
-        fixings: set[float] = set()
+        changes = {time for _, time in problem.fixings}
+        fixings = {time for schedule in model.schedules for time, _ in schedule if time < horizon}
         for member, position in enumerate(portfolio):
             item, own = position.instrument, self.rows.setdefault(member, {})
             dates = [date for date in item.dates() if date <= horizon + INSTANT]
@@ -110,13 +110,18 @@ class Transition:
         kinds: dict[tuple[bool, int, int], list[int]] = {}
         for member, position in enumerate(portfolio):
             item = position.instrument
-            pays = item.expiry <= end + INSTANT
+            pays = item.expiry <= end + INSTANT and member in chain.paid_rows
             if (not start or item.expiry > start + INSTANT) and (pays or item.state_names(end)):
                 kinds.setdefault((pays, item.past_dates(start), len(item.state_names(start))), []).append(member)
         groups = [
             (key[0], batch) for key, members in kinds.items() for batch in batches(portfolio, members, model, end)
         ]
-        self._world = real_world(model, start, end, [batch for _, batch in groups], device)
+        fixed = {len(model.factors) + rank: fixing for rank, fixing in enumerate(problem.fixings)}
+        new = {row: fixing for row, fixing in fixed.items() if start + INSTANT < fixing.time <= end + INSTANT}
+        kept = [row for row, fixing in fixed.items() if fixing.time <= start + INSTANT]
+        self._world = real_world(model, start, end, [batch for _, batch in groups], device, list(new.values()))
+        self._fixed = FixedPrices(self._world, list(new.values()), start, device)
+        self._new, self._kept = (torch.tensor(list(own), dtype=torch.long, device=device) for own in (new, kept))
         self.width = self._world.width + len(chain.factors)
         self._interest = math.exp(model.interest(start, end))
 
@@ -141,6 +146,10 @@ class Transition:
         if len(market) == len(state):
             return market
         result = torch.cat([market, state.new_zeros(len(state) - len(market), count)])
+        if len(self._kept):
+            result.index_copy_(0, self._kept, state.index_select(0, self._kept))
+        if len(self._new):
+            result.index_copy_(0, self._new, self._fixed(history, state))
         if self._chain.paid_rows:
             cash = len(self._chain.factors) - 1
             result[cash:] = state[cash:] * self._interest

@@ -1,7 +1,8 @@
 """Today's value of a book."""
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,10 +13,13 @@ from torchrisk.instruments import Portfolio
 from torchrisk.models import Model
 from torchrisk.noise import Sobol, Stream
 from torchrisk.noise.streams import CPU
-from torchrisk.simulation.engine import Engine
+from torchrisk.pricing.grid import Grid
+from torchrisk.simulation.engine import Engine, threads_of
 from torchrisk.simulation.formula_pricer import FormulaPricer
+from torchrisk.simulation.grid_values import grid_option
 from torchrisk.simulation.path_pricer import PathPricer
 from torchrisk.simulation.repricing import group_positions
+from torchrisk.simulation.valuers import FORMULA, GRID, PATHS, valuer
 from torchrisk.tensors import spans
 
 SCRAMBLES = 32
@@ -26,35 +30,61 @@ _FEWEST = 2**12
 class Valuation(NamedTuple):
     value: float
     error: float
-    """The standard error: zero if every position has a closed form."""
+    """The standard error: zero if no position takes paths."""
     positions: Tensor
     """The value of each [positions]."""
     scrambles: Tensor
     """Independent estimates of the simulated positions' value [scrambles]."""
+    grid_errors: Tensor
+    """What refining the grid changed in each position's value [positions]."""
 
 
 def value_today(
-    model: Model, portfolio: Portfolio, samples: int, engine: Engine, factors: Tensor | None = None
+    model: Model,
+    portfolio: Portfolio,
+    samples: int,
+    engine: Engine,
+    factors: Tensor | None = None,
+    solved: Mapping[int, tuple[float, float]] | None = None,
 ) -> Valuation:
-    """Closed forms where they exist, and about `samples` scrambled Sobol paths for the rest, in float64.
+    """Closed forms or the grid where they serve, and about `samples` scrambled Sobol paths for the rest, in float64.
 
     The noise is fixed, so a book has one value whatever the seed or device of a later run. `factors` replace today's.
+    `solved` is the value and error of one unit of each position on the grid, if that has been solved already.
     """
-    has_formula = [position.instrument.has_closed_form(model, 0.0) for position in portfolio]
+    members: dict[str, list[int]] = {FORMULA: [], GRID: [], PATHS: []}
+    for index, position in enumerate(portfolio):
+        members[valuer(position.instrument, model, 0.0)].append(index)
     spots = (model.today if factors is None else factors)[:, None]
-    formulas = FormulaPricer(model, portfolio, (i for i, known in enumerate(has_formula) if known), 0.0, {}, CPU)
+    formulas = FormulaPricer(model, portfolio, members[FORMULA], 0.0, {}, CPU)
     values, totals = spots.new_zeros(len(portfolio)), spots.new_zeros(SCRAMBLES)
     values[formulas.members] = formulas.position_values(spots)[:, 0]
+    grid_errors = torch.zeros_like(values)
+    if members[GRID]:
+        solved = solved or _solved(model, portfolio, members[GRID], spots[:, 0], threads_of(engine))
+        units = values.new_tensor([portfolio.positions[member].units for member in members[GRID]])
+        pairs = values.new_tensor([solved[member] for member in members[GRID]])
+        values[members[GRID]], grid_errors[members[GRID]] = pairs.T * units
     by_share: dict[float, list[int]] = {}
-    for index in (index for index, known in enumerate(has_formula) if not known):
+    for index in members[PATHS]:
         by_share.setdefault(portfolio.positions[index].instrument.share_of_paths(model), []).append(index)
-    for share, members in by_share.items():
+    for share, group in by_share.items():
         count = max(share * samples, min(samples, _FEWEST))
-        means = _simulated(model, portfolio, members, spots, count, engine, ("today", *[repr(share)] * (share < 1)))
-        values[members], totals = means.mean(dim=0), totals + means.sum(dim=1)
+        means = _simulated(model, portfolio, group, spots, count, engine, ("today", *[repr(share)] * (share < 1)))
+        values[group], totals = means.mean(dim=0), totals + means.sum(dim=1)
     if not values.isfinite().all():
         raise SimulationError("today's value is NaN or infinite. Check the book's payoffs and the model's units")
-    return Valuation(float(values.sum()), float(totals.std()) / math.sqrt(SCRAMBLES), values, totals)
+    return Valuation(float(values.sum()), float(totals.std()) / math.sqrt(SCRAMBLES), values, totals, grid_errors)
+
+
+def _solved(
+    model: Model, portfolio: Portfolio, members: Sequence[int], factors: Tensor, threads: int
+) -> dict[int, tuple[float, float]]:
+    moved = copy.copy(model)
+    moved.spot = factors[: len(model.symbols)]
+    options = [option for member in members if (option := grid_option(model, portfolio, member))]
+    solution = Grid(moved, options, threads=threads).solve()
+    return dict(zip(members, zip(solution.today.tolist(), solution.today_errors.tolist(), strict=True), strict=True))
 
 
 def _simulated(

@@ -15,6 +15,7 @@ from torchrisk.noise import Stream
 from torchrisk.proxies import Basis, Network, Part, ValueProxy
 from torchrisk.proxies.basis import PartPrices
 from torchrisk.simulation import Engine, LocalEngine, PortfolioProblem, Problem, Progress, Sampler
+from torchrisk.simulation.first_release import WARNING, as_first_released
 from torchrisk.simulation.learning import lesson
 from torchrisk.simulation.sampler import root_stream
 from torchrisk.training.fitting import Fitter, Workshop, pilot_scenarios, sample_source, workshop
@@ -69,12 +70,29 @@ def validate(
     proxy: ValueProxy, problem: Problem, *, budget: float = 1e6, seed: int = 0, engine: Engine | None = None
 ) -> Validation:
     """The proxy's error on `problem`, from `budget` fresh inner samples."""
+    problem = problem_of(proxy, problem)
     stream = root_stream(problem, whole_number("seed", seed, least=0)).child("again")
     total = whole_number("budget", budget, least=LEAST_SAMPLES, most=1e15)
     with (engine or LocalEngine()).start(stream.device) as workers, torch.no_grad():
         sampler = Sampler(problem, stream, workers)
         columns = matching_columns(proxy, sampler)
         return validate_on(sampler, lambda x: proxy.predict(x[:, columns]).to(x.device), value_today(problem), total)
+
+
+def problem_of(proxy: ValueProxy, problem: Problem) -> Problem:
+    """The problem, which is read as release 0.1 did if the proxy was trained then, and only so is a proxy of it."""
+
+    def agreement(candidate: Problem) -> tuple[bool, bool]:
+        now, names = describe(candidate), getattr(candidate, "factor_names", proxy.factors)
+        has_horizon = abs(proxy.info.get("horizon", 0) - now.get("horizon", 0)) <= 1e-9
+        return has_horizon and sorted(names) == sorted(proxy.factors), proxy.info.get("book") == now.get("book")
+
+    if "calendar" in proxy.info or "book" not in proxy.info or all(agreement(problem)):
+        return problem
+    best = max([problem, *as_first_released(problem)], key=agreement)
+    if best is not problem and isinstance(best, PortfolioProblem):
+        best.warnings.append(WARNING.format(proxy.name))
+    return best
 
 
 def matching_columns(proxy: ValueProxy, sampler: Sampler) -> list[int]:
@@ -111,7 +129,7 @@ def describe(problem: Problem) -> dict[str, Any]:
         name: hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
         for name, parts in (("book", book), ("market", pricing))
     }
-    return {"horizon": problem.horizon, "discount": problem.discount, **digests}
+    return {"horizon": problem.horizon, "calendar": model.clock is not None, "discount": problem.discount, **digests}
 
 
 def _train_on_problem(

@@ -11,8 +11,8 @@ from torchrisk.estimators.auto.intervals import figure
 from torchrisk.estimators.auto.outcome import loss_distribution, outcome_of
 from torchrisk.estimators.auto.rounds import Reached, Rounds, fit_budget
 from torchrisk.estimators.auto.schedule import Size
-from torchrisk.estimators.base import Estimator, Outcome, Request, require_measures, with_shift
-from torchrisk.measures import ExpectedShortfall, ValueAtRisk, normal_multiple
+from torchrisk.estimators.base import Estimator, Outcome, Request, require_measures, shared_margins, with_shift
+from torchrisk.measures import ExpectedShortfall, ValueAtRisk
 from torchrisk.measures.expectations import MeanOf
 from torchrisk.proxies import Basis, Network, Splines
 from torchrisk.simulation import Sampler
@@ -90,7 +90,7 @@ class Auto(Estimator):
                 yield from rounds.run(*size_of(request.budget if is_exact else budget))
             return
         size: Size | None = size_of(schedule.first_budget(request.budget) // (4 if is_exact else 1))
-        margin = normal_multiple(request.confidence) * float(getattr(sampler.original, "value_error", 0.0))
+        margin = shared_margins(sampler.original, request.confidence)[1]
         while size is not None:
             for reached in rounds.run(*size):
                 yield reached

@@ -13,9 +13,10 @@ from torchrisk.instruments.barrier import BarrierOption
 from torchrisk.models import Model
 from torchrisk.proxies.parts import Part
 from torchrisk.simulation.batches import Batch, batches
-from torchrisk.simulation.formula_pricer import FormulaPricer
+from torchrisk.simulation.known_pricer import KnownPricer
 from torchrisk.simulation.partition import partition
 from torchrisk.simulation.portfolio_problem import PortfolioProblem
+from torchrisk.simulation.valuers import GRID, valuer
 
 FORMULA, EXACT, MILSTEIN = ROUTES = "closed_form", "exact", "milstein"
 
@@ -61,7 +62,7 @@ class Rest(NamedTuple):
     """Of the whole book today."""
     scale: float
     """The discount factor on values at the horizon."""
-    holdings: FormulaPricer | None = None
+    holdings: KnownPricer | None = None
     pays_cash: bool = False
 
     def loss(self, scenarios: Tensor) -> Tensor:
@@ -80,12 +81,25 @@ class TensorBook(NamedTuple):
     """The cost of a scenario, without the families' closed forms, in simulated prices."""
 
 
+def drawn_members(problem: PortfolioProblem) -> list[int]:
+    """The positions that a sample may draw: all but holdings, and what needs the grid, whose tables are cheap."""
+    layout = problem.layout
+    items = ((member, layout.portfolio.positions[member].instrument) for member in (*layout.known, *layout.simulated))
+    return sorted(
+        member
+        for member, item in items
+        if len(item.dates())
+        and not (member in layout.tabulated and valuer(item, layout.model, layout.time) == GRID)
+        and not (member in layout.known and item.pays_early)
+    )
+
+
 def tensor_book(problem: PortfolioProblem, milstein: Collection[str] = ()) -> TensorBook:
     """The positions with an id in `milstein` take that route, and the others the one that the problem gives them."""
     layout = problem.layout
     model, portfolio, horizon = layout.model, layout.portfolio, layout.time
     live = sorted([*layout.known, *layout.simulated])
-    members = [member for member in live if len(portfolio.positions[member].instrument.dates())]
+    members = drawn_members(problem)
     ids = [str(portfolio.positions[member].id) for member in members if portfolio.positions[member].id]
     for name in set(milstein) - set(ids):
         raise InputError(f"milstein: no option that outlives the horizon has the id {name!r}. {suggest(name, ids)}")
@@ -107,9 +121,9 @@ def tensor_book(problem: PortfolioProblem, milstein: Collection[str] = ()) -> Te
             f"Leave out {listing(map(portfolio.describe, jumping))} and its like"
         )
 
-    holdings = FormulaPricer(model, portfolio, sorted(set(live) - set(members)), horizon, layout.states, layout.device)
+    holdings = KnownPricer(layout, dict.fromkeys(sorted(set(live) - set(members)), 0), 1)
     rest = Rest(problem.value, layout.scale, holdings, layout.pays_cash)
-    work = 20 + 5 * len(problem.factor_names) + len(holdings.members)
+    work = 20 + 5 * len(problem.factor_names) + len(holdings.formulas.members) + holdings.tables
     return TensorBook(model, horizon, families, parts, rest, work)
 
 

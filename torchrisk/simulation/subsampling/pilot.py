@@ -13,7 +13,7 @@ from torchrisk.noise import Stream
 from torchrisk.simulation.engine import LocalEngine
 from torchrisk.simulation.portfolio_problem import PortfolioProblem
 from torchrisk.simulation.subsampling.deltas import deltas_today
-from torchrisk.simulation.subsampling.families import FORMULA, TensorBook, tensor_book
+from torchrisk.simulation.subsampling.families import FORMULA, TensorBook, drawn_members, tensor_book
 from torchrisk.simulation.subsampling.picks import Listed
 from torchrisk.simulation.subsampling.schedules import Sizes
 from torchrisk.simulation.subsampling.terms import DELTA, Terms
@@ -32,7 +32,7 @@ _TAIL_MOVE = 3.0
 def why_whole(problem: object) -> str | None:
     """The reason that a problem's positions cannot be drawn one by one, if there is one."""
     if isinstance(problem, PortfolioProblem):
-        contracts = (position.instrument for position in problem.portfolio)
+        contracts = (problem.portfolio.positions[member].instrument for member in drawn_members(problem))
         if any(item.pays_early or item.implied_vol is not None for item in contracts):
             return "it has positions that pay early or have implied vols of their own"
         return None if problem.model.is_lognormal and not problem.model.further_terms else "its model is not plain GBM"

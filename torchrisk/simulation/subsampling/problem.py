@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchrisk.errors import InputError, one_of, whole_number
 from torchrisk.noise import Noise
+from torchrisk.simulation.grid_values import GridError
 from torchrisk.simulation.problem import Problem
 from torchrisk.simulation.subsampling.families import MILSTEIN
 from torchrisk.simulation.subsampling.pilot import pilot, why_whole
@@ -55,7 +56,7 @@ class Subsampled(SummedProblem):
         self.scenario_cost, self.scenario_width = scenario / max(sample, 1), 4 * found.scenarios.shape[1]
         self.has_heavy_tails = any(family.route == MILSTEIN for family in found.book.families)
         self.value, self.value_error, self.loss_error = self.problem.value, self.problem.value_error, found.loss_error
-        self.warnings = self.problem.warnings
+        self.warnings, self.grid_error = self.problem.warnings, getattr(self.problem, "grid_error", GridError())
 
     def scenarios(self, count: int, noise: Noise) -> Tensor:
         return self.problem.scenarios(count, noise)

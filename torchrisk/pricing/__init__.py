@@ -1,0 +1,1 @@
+"""Values from a contract and a model, without paths: grids, and the tables that they fill."""

@@ -1,0 +1,76 @@
+"""What a user should know of how a book is valued, where it changes the answer."""
+
+import math
+import statistics
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+
+from torchrisk.errors import listing
+from torchrisk.instruments import Portfolio
+from torchrisk.instruments.american import EarlyExercise
+from torchrisk.instruments.barrier import BarrierOption
+from torchrisk.instruments.european import PHYSICAL
+from torchrisk.models import Model
+from torchrisk.times import date_at
+
+_QUARTER, _MISSED = 0.25, 1.25
+_MATERIAL = 0.02
+
+
+def book_warnings(model: Model, portfolio: Portfolio) -> Iterator[str]:
+    if model.asof and portfolio.asof and model.asof != portfolio.asof:
+        yield f"The market is as of {model.asof}, but expiries are counted from {portfolio.asof}."
+    spots, items = model.spot.tolist(), list(enumerate(position.instrument for position in portfolio))
+    # An option that is entered as down when it is up would otherwise vanish from the book unnoticed.
+    if touched := [
+        portfolio.describe(index)
+        for index, item in items
+        if isinstance(item, BarrierOption)
+        and not item.watch_from
+        and item.side * (spots[model.index(item.symbols[0])] - item.barrier) <= 0
+    ]:
+        yield f"Today's spot is at or past the barrier, which counts as touched, in: {listing(touched)}."
+    if regressed := [
+        portfolio.describe(index)
+        for index, item in items
+        if isinstance(item, EarlyExercise) and item.policy is not None and item.policy.is_regressed
+    ]:
+        yield (
+            "Early exercise follows a policy that was fitted on paths, so these are worth a little more than their "
+            f"values here, often 0.1% to 1%, which no interval covers: {listing(regressed)}."
+        )
+    if ended := list(_ended_dividends(model, portfolio)):
+        yield f"Contracts run well past the last cash dividend, and none is assumed after it, on {listing(ended, 20)}."
+
+
+def _ended_dividends(model: Model, portfolio: Portfolio) -> Iterator[str]:
+    expiries = [0.0] * len(model.symbols)
+    for position in portfolio if any(model.schedules) else ():
+        for asset in map(model.index, position.instrument.symbols):
+            if position.instrument.expiry < math.inf:
+                expiries[asset] = max(expiries[asset], position.instrument.expiry)
+    for symbol, schedule, expiry in zip(model.symbols, model.schedules, expiries, strict=True):
+        gaps = [later[0] - earlier[0] for earlier, later in pairwise(schedule)]
+        if schedule and expiry > schedule[-1][0] + _MISSED * statistics.median(gaps or [_QUARTER]):
+            last = date_at(model.asof, schedule[-1][0]) or f"{schedule[-1][0]:g} years"
+            yield f"{symbol!r} ({last})"
+
+
+def held_warnings(
+    model: Model, portfolio: Portfolio, values: list[float], horizon: float, spread: Callable[[], float]
+) -> Iterator[str]:
+    """Of Americans that are worth exercising today, if what holding them gives up shows in the loss's `spread`."""
+    forgone, rows, spots = 0.0, [], model.spot.tolist()
+    for index, (position, value) in enumerate(zip(portfolio, values, strict=True)):
+        item = position.instrument
+        if isinstance(item, EarlyExercise) and item.settlement == PHYSICAL and position.units:
+            asset = model.index(item.symbols[0])
+            if abs(value / position.units - item.sign * (spots[asset] - item.strike)) < 1e-6 * spots[asset]:
+                carry = item.sign * (float(model.dividend[asset]) * spots[asset] - model.rate * item.strike)
+                forgone += position.units * max(carry, 0) * min(horizon, item.expiry)
+                rows.append(portfolio.describe(index))
+    if forgone and abs(forgone) > _MATERIAL * spread():
+        yield (
+            f"Americans are held to the horizon. Exercise today would {'lower' if forgone > 0 else 'raise'} losses by "
+            f"about {float(f'{abs(forgone):.2g}'):,.12g} of interest or yield, in: {listing(rows)}."
+        )

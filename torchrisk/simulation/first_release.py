@@ -1,0 +1,46 @@
+"""A book as release 0.1 understood it, for the path stores and proxies that were saved then.
+
+That release settled every option in cash, took listed options as European, and had no calendar.
+"""
+
+from dataclasses import replace
+
+from torchrisk.instruments import Portfolio, Position
+from torchrisk.instruments.american import EarlyExercise
+from torchrisk.instruments.european import CASH, PlainOption
+from torchrisk.simulation.engine import LocalEngine
+from torchrisk.simulation.portfolio_problem import PortfolioProblem
+
+WARNING = (
+    "{} is of this book as release 0.1 read it, and so are these figures: exercise pays cash, which can undo a hedge, "
+    "listed options are European unless they say otherwise, and trading days have no calendar. Train afresh."
+)
+
+
+def as_first_released(problem: object) -> list[PortfolioProblem]:
+    """The ways in which that release may have read the problem, where they differ from it: by its `listed_style`."""
+    if not isinstance(problem, PortfolioProblem) or any(problem.model.schedules):
+        return []
+    model, book, horizon, samples = problem.given
+    is_physical = any(getattr(position.instrument, "settlement", CASH) != CASH for position in book)
+    styles = [True, False] if any(position.is_style_assumed for position in book) else [False]
+    settings = {name: getattr(problem, name) for name in ("pricing", "repricing", "discount", "device", "dtype")}
+    return [
+        PortfolioProblem(
+            model,
+            Portfolio((_as_then(position, european) for position in book), asof=book.asof, warnings=book.warnings),
+            float(horizon),
+            valuation_samples=samples,
+            engine=LocalEngine(problem.threads),
+            **settings,
+        )
+        for european in styles
+        if is_physical or european or problem.model.clock is not None
+    ]
+
+
+def _as_then(position: Position, is_european: bool) -> Position:
+    item = position.instrument
+    if is_european and position.is_style_assumed and isinstance(item, EarlyExercise):
+        item = item.as_european()
+    return replace(position, instrument=replace(item, settlement=CASH) if isinstance(item, PlainOption) else item)
