@@ -1,5 +1,7 @@
 """`torchrisk VERB key=value ...`: picks the verb, and turns errors into one message and an exit code."""
 
+import atexit
+import gc
 import importlib
 import io
 import sys
@@ -33,7 +35,11 @@ examples:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        arguments = sys.argv[1:]
+        # The collector's passes over all that torch imports, during the run and at its end, would take a second.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     usage = USAGE.format(verbs="\n".join(f"  {verb:10}{purpose}" for verb, purpose in VERBS.items()))

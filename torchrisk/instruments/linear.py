@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
 from torchrisk.errors import InputError
@@ -35,8 +36,8 @@ class Share(_Holding):
         # Dividends accrue on the mean of the first and last price, weighted so that the holding
         # earns exactly the rate when risk-neutral.
         carried = market.initial_spots[0] * exp((market.rate - market.dividend) * market.time)
-        accrued = (market.spot + carried) * ((market.dividend * market.time).expm1() / 2)
-        return market.spot + accrued + market.dividends_earned
+        share = (market.dividend * market.time).expm1() / 2
+        return torch.addcmul(carried * share + market.dividends_earned, market.spot, 1 + share)
 
 
 @dataclass(frozen=True)

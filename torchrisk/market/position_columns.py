@@ -92,8 +92,7 @@ def position_columns(table: Table, terms: Iterable[str], own: Mapping[str, str |
         places["right"] = places.pop("side")
     # Elsewhere that title stands over a trade's settlement date, or over AM and PM.
     if "settlement" in places and all(
-        (not key(cell := row.cells[places["settlement"]]).isalpha()
-        and key(cell) not in SETTLEMENTS)
+        (not key(cell := row.cells[places["settlement"]]).isalpha() and key(cell) not in SETTLEMENTS)
         or key(cell) in ("am", "pm")
         for row in table.rows
     ):

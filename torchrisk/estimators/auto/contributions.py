@@ -98,10 +98,14 @@ def _conditional(losses: Tensor, totals: Tensor, window: Tensor, target: float, 
     """The mean of `losses` [positions, chosen] in the `window`, moved by regression on `totals` to `target`."""
     weights = window * selection.weights
     mass = weights.sum()
-    centre, means = totals @ weights / mass, losses @ weights / mass
-    offsets, deviations = totals - centre, losses - means[:, None]
+    centre = totals @ weights / mass
+    offsets = totals - centre
     spread = offsets.square() @ weights
-    slopes = torch.where(spread > 1e-20 * mass * centre**2, deviations @ (offsets * weights) / spread, 0)
-    residuals = deviations.addr_(slopes, offsets, alpha=-1).mul_(window)
-    errors = selection.sums(residuals) * (len(selection.pool.losses) / mass)
+    # All that is needed of the losses is one product, which spares a large book several passes over them.
+    by_scramble = selection.shares * window[:, None]
+    products = losses @ torch.cat([weights[:, None], (offsets * weights)[:, None], by_scramble], dim=1)
+    means = products[:, 0] / mass
+    slopes = torch.where(spread > 1e-20 * mass * centre**2, (products[:, 1] - means * (offsets @ weights)) / spread, 0)
+    sums = products[:, 2:] - means.outer(by_scramble.sum(dim=0)) - slopes.outer(offsets @ by_scramble)
+    errors = sums * (len(selection.pool.losses) / mass)
     return _Shares(means + slopes * (target - centre), slopes, errors)

@@ -48,10 +48,14 @@ class Selection:
         chances = (self.importances * self.keys[-1]).clamp(max=1)
         return self.of(self.pool.weights) / chances / self.pool.kept
 
+    @property
+    def shares(self) -> Tensor:
+        """The `weights` in the columns of their own scrambles [chosen, scrambles]."""
+        return torch.nn.functional.one_hot(self.scrambles, len(self.pool.losses)) * self.weights[:, None]
+
     def sums(self, values: Tensor) -> Tensor:
         """Each scramble's estimate [..., scrambles] of the mean of what `values` [..., chosen] sample."""
-        owners = torch.nn.functional.one_hot(self.scrambles, len(self.pool.losses))
-        return values @ (owners * self.weights[:, None])
+        return values @ self.shares
 
 
 def select(pool: Pool, measures: Sequence[Measure], reach: float, count: int, stream: Stream) -> Selection:
