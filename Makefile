@@ -5,7 +5,8 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 .PHONY: demo test lint gpu
 
 demo: .venv/.installed
-	$(BIN)/torchrisk estimate prices=examples/prices.csv positions=examples/book.csv rate=0.04 horizon=10d
+	$(BIN)/torchrisk estimate prices=examples/prices.csv positions=examples/listed.csv \
+		dividends=examples/dividends.csv rate=0.04 horizon=10d
 
 test: .venv/.installed-dev
 	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadgroup

@@ -13,7 +13,7 @@ import torchrisk as tr
 from torchrisk.cli import build
 from torchrisk.cli.launch import compose
 from torchrisk.cli.main import main
-from torchrisk.instruments import TYPES
+from torchrisk.instruments import TYPES, AmericanCall, AmericanPut, BermudanPut, Call, Share
 from torchrisk.market.terms import contract_terms
 
 ROOT = Path(__file__).parent.parent
@@ -86,6 +86,26 @@ def every_type(**settings):
     holdings += [sample_contract(name, expiry=0.05) for name in ("put", "asian_call", "up_out_call", "exchange")]
     holdings += [sample_contract("down_out_call", watch_from=0.2), sample_contract("up_in_put", watch_until=0.3)]
     return problem_of(two_assets(), *holdings, horizon=0.1, **{"valuation_samples": 2**14, **settings})
+
+
+@functools.cache
+def listed_book(settlement="physical", vol_of_vol=0, **settings):
+    """Shares and options, with ex-dates, expiries and a date of exercise before the horizon."""
+    model = tr.GBM(["A", "B"], spot=[100, 50], vol=[0.3, 0.4], rate=0.03, correlation=0.5)
+    model = model.with_dividends({"A": {0.02: 2, 0.27: 2}, "B": {0.1: 0.5}})
+    options = [
+        (AmericanPut, "A", 104, 0.01, -2, {}),
+        (AmericanCall, "A", 95, 0.03, -1, {}),
+        (AmericanCall, "A", 92, 0.3, 2, {}),
+        (AmericanPut, "A", 100, 0.3, 1, {}),
+        (BermudanPut, "B", 58, 0.12, -1, {"exercises": 4}),
+        (Call, "B", 50, 0.2, 1, {}),
+    ]
+    book = [
+        (kind(symbol, strike=strike, expiry=expiry, settlement=settlement, **more), size)
+        for kind, symbol, strike, expiry, size, more in options
+    ]
+    return problem_of(model.with_moving_vols(vol_of_vol), (Share("A"), 3), *book, valuation_samples=2**12, **settings)
 
 
 def assert_covers(estimate, truth, widths=2.0, slack=0.0):

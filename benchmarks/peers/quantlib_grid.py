@@ -1,6 +1,7 @@
 """QuantLib's finite differences for a call or put with early exercise and cash dividends. The tests use it too."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import QuantLib as ql
 
@@ -31,3 +32,9 @@ def grid_option(
     option = ql.VanillaOption(ql.PlainVanillaPayoff(sign, strike), exercise)
     option.setPricingEngine(ql.FdBlackScholesVanillaEngine(process, paid, steps or nodes, nodes))
     return option, quote
+
+
+def fine_price(*, nodes: int, **terms: Any) -> float:
+    """The limit of ever more steps, from two counts: an American's error is of first order in them."""
+    fewer, more = (grid_option(nodes=nodes, steps=steps, **terms)[0].NPV() for steps in (nodes, 2 * nodes))
+    return 2 * more - fewer
