@@ -17,8 +17,8 @@ from torchrisk.simulation.transitions import Chain, grid
 
 NOTE = {"expiry": 1, "fixings": 4, "coupon": 0.03, "barrier": 0.8}
 BOOK = [
-    AmericanPut("A", strike=112, expiry=0.3),
-    BermudanPut("B", strike=94, expiry=0.09, exercises=3),
+    AmericanPut("A", strike=112, expiry=0.3, settlement="cash"),
+    BermudanPut("B", strike=94, expiry=0.09, exercises=3, settlement="cash"),
     Autocallable("A|B", **NOTE | {"expiry": 0.16}),
     Autocallable("A|B", **NOTE | {"expiry": 0.08}, coupon_barrier=0.95),
 ]
@@ -49,19 +49,21 @@ def differences(contract, spot, vol, rate, dividend):
         (BermudanPut("A", strike=100, expiry=1, exercises=5), (90, 0.3, 0.08, 0.01)),
     ],
 )
-def test_prices_are_quantlibs(contract, market):
+def test_prices_on_paths_are_quantlibs(contract, market):
     model = tr.GBM("A", **dict(zip(("spot", "vol", "rate", "dividend"), market, strict=True)))
     truth = differences(contract, *market).NPV()
-    assert quick(model, contract).value == pytest.approx(truth, rel=0.003)
+    assert quick(model, contract, pricing="simulate").value == pytest.approx(truth, rel=0.003)
     assert (
         price((Call if contract.sign > 0 else Put)("A", strike=contract.strike, expiry=contract.expiry), model)
         < 0.995 * truth
     )
 
 
-def test_values_at_the_horizon_are_quantlibs_under_the_scenarios_vol():
-    contract, model = AmericanPut("A", strike=100, expiry=0.6), tr.GBM("A", spot=100, vol=0.25, rate=0.08)
-    problem = quick(model.with_moving_vols(1), contract, horizon=0.2)
+@pytest.mark.parametrize("pricing", ["auto", "simulate"])
+def test_values_at_the_horizon_are_quantlibs_under_the_scenarios_vol(pricing):
+    contract = AmericanPut("A", strike=100, expiry=0.6, settlement="cash")
+    model = tr.GBM("A", spot=100, vol=0.25, rate=0.08).with_moving_vols(1)
+    problem = quick(model, contract, horizon=0.2, pricing=pricing)
     assert problem.factor_names == ("A", "A.vol_scale", "position_1.alive", "position_1.proceeds")
     rows = [(78, 1, 1, 0), (78, 1.6, 1, 0), (90, 0.6, 1, 0), (50, 1, 0, 21)]
     values = problem.value - problem.inner_losses(torch.tensor(rows).double(), 4000, Stream(1).noise()).mean(dim=1)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import torchrisk as tr
 from tests.support import DATA, shared_file
-from torchrisk.instruments import Call, Cash, DownOutPut, Put, Share
+from torchrisk.instruments import AmericanPut, Call, Cash, DownOutPut, Share
 
 CLEAN = "symbol,type,quantity,strike,expiry\nNESTLÉ,share,1500,,\nXYZ,call,-20,1234.5,2024-03-15\n"
 EXPECTED = (tr.Position(Share("NESTLÉ"), 1500), tr.Position(Call("XYZ", strike=1234.5, expiry=73 / 365), -20))
@@ -199,7 +199,7 @@ def test_the_large_book_is_read_whole():
 )
 def test_a_listed_option_is_read_from_its_symbol(read, symbol):
     (position,) = read(f"Symbol,Qty\n{symbol},-3\n", dayfirst=True)
-    assert (position.instrument, position.units) == (Put("XYZ", strike=10.5, expiry=899 / 365), -300)
+    assert (position.instrument, position.units) == (AmericanPut("XYZ", strike=10.5, expiry=899 / 365), -300)
 
 
 def test_columns_complete_a_listed_option(read):
@@ -208,7 +208,7 @@ def test_columns_complete_a_listed_option(read):
         "SPXW  240315C04000000,SPX,OPT,C,4000,20240315,1,10\nx,XYZ,OPT,P,9,20240315,2,100\n"
     )
     assert (mini.instrument, mini.units) == (Call("SPX", strike=4000, expiry=0.2), 10)
-    assert (plain.instrument, plain.units) == (Put("XYZ", strike=9, expiry=0.2), 200)
+    assert (plain.instrument, plain.units) == (AmericanPut("XYZ", strike=9, expiry=0.2), 200)
 
 
 def test_a_style_makes_an_option_american(read):

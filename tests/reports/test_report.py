@@ -46,7 +46,7 @@ def test_a_browser_shows_every_section_and_names_as_text(run, tmp_path):
         assert [url for url in requests if url != "data:"] == ["file:"]
         assert page.evaluate("document.images[0].naturalWidth") > 0
         assert page.evaluate("document.documentElement.scrollWidth") <= 400
-        assert (cells("contributions", 0)[0], cells("contributions", 0)[5]) == ("<b>x</b>", "125.0%")
+        assert [cells("contributions", 0)[at] for at in (0, 1, 3)] == ["300 A shares", "<b>x</b>", "125.0%"]
         assert cells("greeks", 1)[:3] == ["A", "300.00", "300.00"]
         assert cells("stresses", 0)[:3] == ["@crash", "prices A -10%", "3,000.0"]
         assert page.locator("#warnings li").all_inner_texts() == ["<script>1</script>"]

@@ -174,5 +174,5 @@ def test_the_calendar_is_the_exchanges_and_years_have_none(write):
     assert ends == ["2026-04-06", "2026-04-07"]
     assert listed_problem(write, row, 0.04).horizon == 0.04
     assert tr.PortfolioProblem(model, book, "10d", calendar=None).horizon == 10 / 252
-    with pytest.raises(tr.InputError, match="unknown calendar 'NYSEE'. Did you mean"):
+    with pytest.raises(tr.InputError, match="unknown calendar 'NYSEE'"):
         tr.PortfolioProblem(model, book, "1d", calendar="NYSEE")

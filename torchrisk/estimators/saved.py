@@ -13,7 +13,7 @@ from torchrisk.proxies import ValueProxy
 from torchrisk.simulation import Problem, Sampler
 from torchrisk.training import Validation
 from torchrisk.training.fitting import pilot_scenarios
-from torchrisk.training.value_proxies import describe, matching_columns, problem_of, value_today
+from torchrisk.training.value_proxies import changes, matching_columns, problem_of, value_today
 
 _MOST_OUTSIDE = 0.01
 _CHANGES = {"book": "other positions or expiries", "market": "other vols, correlations, dividends or rate"}
@@ -47,11 +47,10 @@ class SavedProxy(ProxyEstimator):
         def loss(scenarios: Tensor) -> Tensor:
             return today - proxy(scenarios[:, columns])
 
-        now, pilot = describe(sampler.original), pilot_scenarios(sampler)[:, columns]
+        pilot = pilot_scenarios(sampler)[:, columns]
         warnings = [
-            f"{proxy.name} was trained on {change}, and values the book as it was then."
-            for name, change in _CHANGES.items()
-            if proxy.info.get(name) not in (None, now.get(name)) and name in now
+            f"{proxy.name} was trained on {_CHANGES[name]}, and values the book as it was then."
+            for name in changes(self.proxy, sampler.original)
         ]
         outside = ((pilot < proxy.low) | (pilot > proxy.high)).double().mean(dim=0)
         if (share := float(outside.max())) > _MOST_OUTSIDE:

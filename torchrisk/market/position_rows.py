@@ -77,7 +77,7 @@ class RowReader:
             option = listed_option(self.cell(row, "symbol"))
         except InputError as error:
             raise InputError(f"{self._where(row, 'symbol')}: {error}") from None
-        listed = None if option is None else self._listing(row, option)
+        listed = self._listing(row, option)
         kind = self._type(row, option, listed)
         own = self._terms[kind]
         terms: dict[str, Any] = {}
@@ -117,9 +117,14 @@ class RowReader:
         is_stated = "american" in key(self.cell(row, "type")) or self.cell(row, "style")
         return replace(position, is_style_assumed=True) if kind.startswith("american") and not is_stated else position
 
-    def _listing(self, row: Row, option: ListedOption) -> Listing:
-        listed = self._conventions.listings(option.symbol, self.cell(row, "underlying"))
-        is_index = option.is_index or key(self.cell(row, "type")) == "index_option"
+    def _listing(self, row: Row, option: ListedOption | None) -> Listing | None:
+        """An option is listed if its symbol says so, or if its type is only "option" and a right completes it."""
+        kind, underlying = key(self.cell(row, "type")), self.cell(row, "underlying")
+        if option is None and not (self.cell(row, "right") and TYPE_NAMES.get(kind, kind) == "option"):
+            return None
+        root = option.symbol if option else underlying or self.cell(row, "symbol")
+        listed = self._conventions.listings(root, underlying)
+        is_index = bool(option and option.is_index) or kind == "index_option"
         return listed._replace(is_index=True) if is_index else listed
 
     def _settlement(self, row: Row, listed: Listing | None) -> str | None:

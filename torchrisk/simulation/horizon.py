@@ -13,6 +13,8 @@ from torchrisk.models import Model
 from torchrisk.models.calendar import TradingClock, trading_dates
 from torchrisk.times import INSTANT, TRADING_DAYS, TradingDays, date_at, year_fraction
 
+_MATERIAL = 0.1
+
 
 class Horizon(NamedTuple):
     years: float
@@ -74,7 +76,7 @@ def at_trading_variance(model: Model, portfolio: Portfolio, horizon: float) -> P
                 item = copy.copy(item)
                 item._set("implied_vol", float(model.vol[asset]) * math.sqrt(ratio))
                 positions[index] = replace(position, instrument=item)
-                changed.append(portfolio.describe(index))
+                changed += [portfolio.describe(index)] * (abs(math.sqrt(ratio) - 1) > _MATERIAL)
     note = (
         "Options that expire by the horizon and have no price or implied vol are priced on the variance of their "
         f"trading days, 1/252 of a year each, and not ACT/365: {listing(changed)}."

@@ -85,7 +85,7 @@ def problem_of(proxy: ValueProxy, problem: Problem) -> Problem:
     def agreement(candidate: Problem) -> tuple[bool, bool]:
         now, names = describe(candidate), getattr(candidate, "factor_names", proxy.factors)
         has_horizon = abs(proxy.info.get("horizon", 0) - now.get("horizon", 0)) <= 1e-9
-        return has_horizon and sorted(names) == sorted(proxy.factors), proxy.info.get("book") == now.get("book")
+        return has_horizon and sorted(names) == sorted(proxy.factors), "book" not in changes(proxy, candidate)
 
     if "calendar" in proxy.info or "book" not in proxy.info or all(agreement(problem)):
         return problem
@@ -93,6 +93,18 @@ def problem_of(proxy: ValueProxy, problem: Problem) -> Problem:
     if best is not problem and isinstance(best, PortfolioProblem):
         best.warnings.append(WARNING.format(proxy.name))
     return best
+
+
+def changes(proxy: ValueProxy, problem: Problem) -> list[str]:
+    """Which of the "book" and the "market" are not those that the proxy was trained on."""
+    now = describe(problem)
+    found = [name for name in ("book", "market") if name in now and proxy.info.get(name) not in (None, now[name])]
+    if "book" in found and "calendar" not in proxy.info and isinstance(problem, PortfolioProblem):
+        # Release 0.1 found an American's vol from its price on paths, so its digest differs. The value must then agree.
+        is_quoted = any(item.price is not None and item.instrument.pays_early for item in problem.given[1])
+        if is_quoted and abs(proxy.info["value"] - problem.value) < 1e-4 * problem.position_values.abs().sum():
+            found.remove("book")
+    return found
 
 
 def matching_columns(proxy: ValueProxy, sampler: Sampler) -> list[int]:
