@@ -59,10 +59,10 @@ class RealWorld:
             if (own := model.cash_dividends(asset, start, start + horizon))
         }
         self.times = _grid(horizon, [*dates, *(time for own in paid.values() for time, _ in own)])
-        self.traced = list(dict.fromkeys([*watched, *traced, *paid]))
+        self.traced = list(dict.fromkeys([*watched, *paid, *traced]))
         self._amounts = None
         if paid:
-            amounts = [amounts_on(self.times[1:], paid.get(asset, ())) for asset in self.traced]
+            amounts = [amounts_on(self.times[1:], paid.get(asset, ())) for asset in dict.fromkeys([*watched, *paid])]
             self._amounts = torch.tensor(amounts, dtype=torch.float64).T[..., None].to(device)
         clock = model.clock
         self._clock = self.times if clock is None else [clock(start + time) - clock(start) for time in self.times]
@@ -108,11 +108,14 @@ class RealWorld:
         history = self._without_dividends(count, noise, spot, variances)
         if self._amounts is None:
             return history
-        first, watched = spot.index_select(0, self._traced), torch.arange(self._watched, device=self._device)
-        path = history.returns[1:], history.lows, history.highs
-        returns, lows, highs = after_dividends(*path, self._amounts / first, watched)
-        final = history.final.index_copy(0, self._traced, exp(returns[-1]) * first)
-        return History(final, torch.cat([history.returns[:1], returns]), lows, highs, history.variances)
+        paying = self._traced[: self._amounts.shape[1]]
+        first, watched = spot.index_select(0, paying), torch.arange(self._watched, device=self._device)
+        path = history.returns[1:, : len(paying)], history.lows, history.highs
+        own, lows, highs = after_dividends(*path, self._amounts / first, watched)
+        returns = history.returns.clone() if history.returns.requires_grad else history.returns
+        returns[1:, : len(paying)] = own
+        final = history.final.index_copy(0, paying, exp(own[-1]) * first)
+        return History(final, returns, lows, highs, history.variances)
 
     def _without_dividends(self, count: int, noise: Noise, spot: Tensor, variances: Tensor) -> History:
         assets, horizon = len(self._spot), self._clock[-1]
