@@ -95,8 +95,10 @@ if TYPE_CHECKING:
         Problem,
         QuadraticProblem,
         RayEngine,
+        Reconciliation,
         Stress,
         Subsampled,
+        reconcile,
         stress,
     )
     from torchrisk.training import ScenarioTable, Validation, train, validate
@@ -151,6 +153,7 @@ __all__ = [
     "QuadraticProblem",
     "Ranked",
     "RayEngine",
+    "Reconciliation",
     "Regression",
     "Result",
     "SavedProxy",
@@ -187,6 +190,7 @@ __all__ = [
     "read_prices",
     "read_scenarios",
     "read_stresses",
+    "reconcile",
     "simulate_paths",
     "stress",
     "study",

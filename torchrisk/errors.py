@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,6 +13,29 @@ class InputError(ValueError):
 
 class SimulationError(RuntimeError):
     """A run produced something that cannot be reported, such as a loss that is NaN."""
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """On a CPU, torch raises a plain RuntimeError, and so does Python for a thread with no room for its stack."""
+    signs = "can't allocate memory", "not enough memory", "bad_alloc", "out of memory", "can't start new thread"
+    return isinstance(error, MemoryError) or (
+        isinstance(error, RuntimeError) and any(map(str(error).__contains__, signs))
+    )
+
+
+def out_of_memory_message(error: BaseException) -> str:
+    asked = re.search(r"tried to allocate (\d+) bytes", str(error))
+    size = f" with {size_in_words(int(asked[1]))} more to find" if asked else ""
+    return f"out of memory{size}. Lower the budget or the scenarios, or run with more memory"
+
+
+def size_in_words(size: float) -> str:
+    """
+    >>> size_in_words(2.5e9), size_in_words(4e15)
+    ('2.5 GB', '4,000 TB')
+    """
+    unit, name = (1e12, "TB") if size >= 1e12 else (1e9, "GB") if size >= 1e9 else (1e6, "MB")
+    return f"{float(f'{size / unit:.2g}'):,.12g} {name}"
 
 
 def number(name: str, value: Any, *, least: float = -math.inf, most: float = math.inf, positive: bool = False) -> float:

@@ -3,6 +3,7 @@
 import contextlib
 import glob
 import os
+import shutil
 import time
 import uuid
 from collections.abc import Mapping
@@ -21,16 +22,25 @@ def write_whole(files: Mapping[Path, bytes]) -> None:
         for path, content in files.items():
             path.parent.mkdir(parents=True, exist_ok=True)
             _remove_old_drafts(path)
-            with drafts[path].open("wb") as draft:
-                draft.write(content)
-                draft.flush()
-                os.fsync(draft.fileno())
+            write_draft(drafts[path], content, like=path)
         for path, draft_path in drafts.items():
             draft_path.replace(path)
     finally:
         for draft_path in drafts.values():
             if draft_path.exists():
                 draft_path.unlink()
+
+
+def write_draft(path: Path, content: bytes, *, like: Path) -> None:
+    """Write through to the disk, with the owner and mode of the file `like` if there is one."""
+    with path.open("wb") as draft:
+        with contextlib.suppress(OSError, AttributeError):
+            os.chown(path, like.stat().st_uid if os.geteuid() == 0 else -1, like.stat().st_gid)
+        with contextlib.suppress(OSError):
+            shutil.copymode(like, path)
+        draft.write(content)
+        draft.flush()
+        os.fsync(draft.fileno())
 
 
 def _remove_old_drafts(path: Path) -> None:

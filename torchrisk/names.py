@@ -39,17 +39,27 @@ INDEX_NAMES = {
 }
 """What vendors call an index, and the roots of options on it."""
 _INDEX_OF = {name: own for own in INDEX_NAMES.values() for name in own}
+_VENDORS_SUFFIX = re.compile(r"( U[SNWQP])? Equity$|\.US$|_us_[dwm]$", re.IGNORECASE)
 _SHARE_CLASS = re.compile(r"([A-Z]{2,5})[./ -]?([ABC])")
 
 
 class Symbols(Names):
     """A market's symbols. One that is not there is looked for under its other spellings: BRK.B, or ^GSPC for SPX."""
 
+    def __init__(self, names: Iterable[str]) -> None:
+        super().__init__(names := list(names))
+        # Bloomberg and Stooq add to a ticker. Nothing is found by one that two symbols share.
+        bare: dict[str, int | None] = {}
+        for index, name in enumerate(names):
+            if (own := _VENDORS_SUFFIX.sub("", name).casefold()) not in self._folded:
+                bare[own] = None if own in bare else index
+        self._folded |= bare
+
     def find(self, name: str) -> int | None:
         if (place := super().find(name)) is not None:
             return place
-        plain = name.upper().removesuffix(" INDEX")
-        others = [*_INDEX_OF.get(plain, ()), *(f"{own} Index" for own in _INDEX_OF.get(plain, ()))]
+        plain = _VENDORS_SUFFIX.sub("", name).upper().removesuffix(" INDEX")
+        others = [plain, *_INDEX_OF.get(plain, ()), *(f"{own} Index" for own in _INDEX_OF.get(plain, ()))]
         if match := _SHARE_CLASS.fullmatch(plain):
             others += [match[1] + mark + match[2] for mark in (".", "-", "/", " ", "")]
         return next((place for place in map(super().find, others) if place is not None), None)

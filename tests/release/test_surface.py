@@ -12,6 +12,8 @@ from torchrisk.monitoring.live import LiveMonitor
 THEN = json.loads((RELEASE / "surface.json").read_text())
 # Defaults that gave a wrong result, and what they are now.
 CORRECTED = {"listed_style": "american"}
+# A yield of 0 by default hid the one that a history shows.
+NO_LONGER_SET = {"torchrisk.calibrate": "dividend", "torchrisk.backtest": "dividend"}
 PAGES = dict(section.split("\n", 1) for section in (RELEASE / "examples.md").read_text().split("\n## ")[1:])
 
 
@@ -44,6 +46,10 @@ def test_a_break_is_seen():
 def test_names_and_their_arguments_stay(now):
     assert sorted(THEN["names"].keys() - now["names"].keys()) == []
     called = {name: then for name, then in THEN["names"].items() if then is not None}
+    for name, argument in NO_LONGER_SET.items():
+        called[name] = [
+            f"{argument} keyword_only None" if text.startswith(f"{argument} ") else text for text in called[name]
+        ]
     assert {name: found for name, then in called.items() if (found := breaks(then, now["names"][name]))} == {}
 
 

@@ -1,19 +1,20 @@
 """`torchrisk backtest`."""
 
 from torchrisk.cli.launch import Config
-from torchrisk.cli.outputs import config_text, run_folder
+from torchrisk.cli.outputs import RunFolder
 from torchrisk.errors import InputError, flag
-from torchrisk.files import write_whole
+from torchrisk.times import years
 
 
 def run(config: Config) -> None:
-    folder = run_folder(config)
+    folder = RunFolder(config, "backtest")
     if config["prices"] is None:
         raise InputError("a backtest needs a history. Give prices=FILE")
     # These load torch, which --help and a mistyped key should not wait for.
     from torchrisk.cli import books, build
     from torchrisk.reports import backtest_views, plots, terminal
     from torchrisk.reports.backtests import backtest
+    from torchrisk.simulation.horizon import Horizon
 
     measures, engine = build.measures(config), build.engine(config)
     prices, portfolio, fit = books.history_and_portfolio(config)
@@ -23,13 +24,11 @@ def run(config: Config) -> None:
         result = backtest(
             prices, portfolio, config["horizon"], measures, engine=engine, progress=progress, **fit, **settings
         )
-    result.warnings.extend(["No rate was given, so it is 0."] * (config["rate"] is None))
-    backtest_views.print_backtest(result)
+    result.warnings.extend(build.rate_warnings(config))
+    backtest_views.print_backtest(result, Horizon(years("horizon", config["horizon"]), None, None))
     files = {
-        "config.yaml": config_text(config).encode(),
         "backtest.png": plots.png(backtest_views.plot_backtest(result)),
         "backtest.csv": result.to_csv(),
         "backtest.json": result.to_json().encode(),
     }
-    write_whole({folder / name: content for name, content in files.items()})
-    terminal.print_line(f"Wrote {', '.join(reversed(files))} to {folder}")
+    terminal.print_line(folder.write(files))

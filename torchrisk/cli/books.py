@@ -10,10 +10,11 @@ import numpy as np
 
 from torchrisk.cli.launch import Config
 from torchrisk.cli.targets import instantiate, locate, section
-from torchrisk.errors import InputError, number
+from torchrisk.errors import InputError, number, size_in_words
 from torchrisk.instruments import Portfolio, Position, Share
 from torchrisk.market import calibrate, read_curve, read_dividends, read_market, read_positions, read_prices
 from torchrisk.market.history import chosen_symbols
+from torchrisk.market.limits import LIMITS
 from torchrisk.market.market_table import read_correlation
 from torchrisk.market.prices import Prices
 from torchrisk.market.terms import all_types, contract_terms, make_position
@@ -52,15 +53,16 @@ def model_and_portfolio(config: Config) -> tuple[Model, Portfolio]:
         common["rate"] = _rate(config, None)
         if model["drift"] is not None or model["dividend"] is not None:
             raise InputError("with market=, drift and dividend are columns of that table, not model settings")
-        given = _path(config["correlation"]) if isinstance(config["correlation"], str) else config["correlation"]
-        result, notes = read_market(_path(config["market"]), correlation=given, **common, **spelling), []
+        matrix = _path(config["correlation"]) if isinstance(config["correlation"], str) else config["correlation"]
+        result, notes = read_market(_path(config["market"]), correlation=matrix, **common, **spelling), []
         portfolio = _portfolio(config, config["asof"], result.symbols)
         portfolio.require_symbols(result.symbols, str(config["market"]))
     else:
         symbols, common["rate"] = _expand(model["symbols"] or []), _rate(config, None)
         correlation, notes = _correlation(config, symbols)
+        given = {key: value for key, value in flows.items() if value is not None}
         levels = {key: _by_symbol(model[key]) for key in ("spot", "vol")}
-        result = GBM(symbols, correlation=0.0 if correlation is None else correlation, **levels, **flows, **common)
+        result = GBM(symbols, correlation=0.0 if correlation is None else correlation, **levels, **given, **common)
         portfolio = _portfolio(config, config["asof"], result.symbols)
     result.warnings += tuple(notes)
     if config["dividends"] is not None:
@@ -107,14 +109,26 @@ def _rate(config: Config, last_date: Any) -> Any:
 
 
 def _prices_and_portfolio(config: Config) -> tuple[Prices, Portfolio]:
-    prices = read_prices(_path(config["prices"]), **{key: config[key] for key in ("decimal", "dayfirst", "encoding")})
+    spelling = {key: config[key] for key in ("decimal", "dayfirst", "encoding", "adjusted")}
+    prices = read_prices(_path(config["prices"]), columns=_columns(config)[1], **spelling)
     portfolio = _portfolio(config, config["asof"] or prices.asof, prices.symbols)
     portfolio.require_symbols(prices.symbols, prices.source)
     return prices, portfolio
 
 
+def _columns(config: Config) -> tuple[Config, Config]:
+    """The user's titles of the positions' columns, and of the prices'. A name that only prices have needs no prefix."""
+    own = section("columns", config["columns"])
+    prices = section("columns.prices", own.pop("prices", None))
+    if not config["instruments"]:
+        prices |= {name: own.pop(name) for name in ("date", "close", "adjusted_close") if name in own}
+    if prices and config["prices"] is None:
+        raise InputError("columns names some of a table of prices, but there is none. Give prices=FILE")
+    return own, prices
+
+
 def _flows(model: Config) -> Config:
-    return {"drift": _by_symbol(model["drift"]), "dividend": _by_symbol(model["dividend"]) or 0.0}
+    return {"drift": _by_symbol(model["drift"]), "dividend": _by_symbol(model["dividend"])}
 
 
 def _dynamics(settings: Config, model: Model) -> dict[str, Dynamics]:
@@ -143,10 +157,8 @@ def _portfolio(config: Config, asof: Any, symbols: Sequence[str]) -> Portfolio:
     if config["positions"] is not None and rows:
         raise InputError("positions= and the config's portfolio both give a book. Add portfolio=table to use the file")
     if config["positions"] is not None:
-        spelling = {
-            key: config[key]
-            for key in ("decimal", "dayfirst", "encoding", "skip_unpriced", "listed_style", "settlement", "columns")
-        }
+        keys = "decimal", "dayfirst", "encoding", "skip_unpriced", "listed_style", "settlement"
+        spelling: Config = {key: config[key] for key in keys} | {"columns": _columns(config)[0]}
         return read_positions(_path(config["positions"]), asof=asof, symbols=symbols, instruments=types, **spelling)
     if not rows or not isinstance(rows, list):
         raise InputError("there is no book. Give positions=FILE or a portfolio, or with a saved proxy value=NUMBER")
@@ -159,7 +171,11 @@ def _portfolio(config: Config, asof: Any, symbols: Sequence[str]) -> Portfolio:
         terms = section(origin, row)
         if config["settlement"] is not None and "settlement" in contract_terms(types.get(terms.get("type", ""), Share)):
             terms.setdefault("settlement", config["settlement"])
-        each = [{"symbol": symbol} for symbol in _expand(terms["symbol"])] if terms.get("symbol") else [{}]
+        each = (
+            [{"symbol": symbol} for symbol in _expand(terms["symbol"])]
+            if terms.get("symbol") not in (None, "")
+            else [{}]
+        )
         positions += [make_position(terms | symbol, types, origin) for symbol in each]
     return Portfolio(positions)
 
@@ -184,11 +200,26 @@ def _correlation(config: Config, symbols: list[str]) -> tuple[Any, list[str]]:
 def _expand(symbols: Any) -> list[str]:
     """Symbols from one, a list, or a range like S1..S10."""
     if isinstance(symbols, list):
-        return [symbol for item in symbols for symbol in _expand(item)]
+        found: list[str] = []
+        for item in symbols:
+            found += _expand(item)
+            _require_few(len(found))
+        return found
+    if isinstance(symbols, bool | float):
+        raise InputError(f"a symbol was read as {symbols!r}. Put quotes around it")
     match = re.fullmatch(r"(\D+)(\d{1,6})\.\.\1(\d{1,6})", str(symbols))
     if match and int(match[2]) <= int(match[3]):
+        _require_few(int(match[3]) - int(match[2]) + 1)
         return [f"{match[1]}{index}" for index in range(int(match[2]), int(match[3]) + 1)]
     return [str(symbols)]
+
+
+def _require_few(symbols: int) -> None:
+    if symbols > LIMITS["assets"]:
+        raise InputError(
+            f"the config has {symbols:,} symbols, and the limit is {LIMITS['assets']:,}. Their correlations "
+            f"alone would need {size_in_words(8 * symbols**2)} of memory. Use fewer"
+        )
 
 
 def _by_symbol(value: Any) -> Any:

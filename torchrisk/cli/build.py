@@ -95,6 +95,10 @@ def measures(config: Config) -> list[Measure]:
     return result
 
 
+def rate_warnings(config: Config) -> list[str]:
+    return ["No rate was given, so it is 0."] * (config["rate"] is None)
+
+
 def problem(config: Config, engine: Engine) -> Problem:
     """The `problem` section's own, or else that of the model and portfolio. Records `asof` in the config."""
     resolve_device(config["device"])
@@ -115,8 +119,7 @@ def problem(config: Config, engine: Engine) -> Problem:
         }
     model, portfolio = model_and_portfolio(config)
     result = PortfolioProblem(model, portfolio, config["horizon"], engine=engine, **settings)
-    if config["rate"] is None:
-        result.warnings.append("No rate was given, so it is 0.")
+    result.warnings += rate_warnings(config)
     if asof := portfolio.asof or model.asof:
         config["asof"] = asof.isoformat()
     return result

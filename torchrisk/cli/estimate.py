@@ -1,13 +1,14 @@
 """`torchrisk estimate`."""
 
 from torchrisk.cli.launch import Config
-from torchrisk.cli.outputs import config_text, run_folder
+from torchrisk.cli.outputs import RunFolder
+from torchrisk.cli.run_files import PROXY
 from torchrisk.errors import flag
-from torchrisk.files import write_whole
 
 
 def run(config: Config) -> None:
-    folder = run_folder(config)
+    is_auto = isinstance(config["estimator"], dict) and config["estimator"].get("_target_") == "torchrisk.Auto"
+    folder = RunFolder(config, "estimate", may_write=(PROXY,) * (is_auto and config["proxy_file"] is None))
     # These load torch, which --help and a mistyped key should not wait for.
     from torchrisk.cli import build
     from torchrisk.cli.report import Report
@@ -21,6 +22,8 @@ def run(config: Config) -> None:
     request = checked_request(measures, estimator, config["budget"], config["confidence"], config["tolerance"])
     problem = build.problem(config, engine)
     report = Report(config, problem, engine)
+    shown = list(getattr(problem, "warnings", ()))
+    terminal.print_warnings(shown)
     with terminal.progress_bars(flag("progress", config["progress"])) as progress:
         result = estimate(
             subsampled(config, problem),
@@ -33,17 +36,14 @@ def run(config: Config) -> None:
             engine=engine,
             progress=progress,
         )
-    terminal.print_result(result, report.book)
+    terminal.print_result(result, report.book, period=getattr(problem, "period", None), shown=shown)
     report.print_stresses()
     config["budget"] = request.budget
-    files = {"config.yaml": config_text(config).encode(), "loss.png": plots.png(plots.plot_losses(result))}
+    files = {"loss.png": plots.png(plots.plot_losses(result))}
     files |= {f"{table.name}.png": plots.png(plots.plot_table(table)) for table in result.tables if table.panels}
     files |= report.files(result, files["loss.png"])
     if result.proxy is not None:
-        files["proxy.safetensors"] = storage.to_bytes(result.proxy)
-    # The result comes last, so that a folder which has one is whole.
-    write_whole({folder / name: data for name, data in (files | {"result.json": result.to_json().encode()}).items()})
-    *others, last = "result.json", *files
-    terminal.print_line(f"Wrote {', '.join(others)} and {last} to {folder}")
+        files[PROXY] = storage.to_bytes(result.proxy)
+    terminal.print_line(folder.write(files | {"result.json": result.to_json().encode()}))
     if result.interrupted:
         raise KeyboardInterrupt

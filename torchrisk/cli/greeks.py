@@ -4,13 +4,12 @@ from pathlib import Path
 from typing import Any
 
 from torchrisk.cli.launch import Config
-from torchrisk.cli.outputs import config_text, run_folder
+from torchrisk.cli.outputs import RunFolder
 from torchrisk.errors import flag
-from torchrisk.files import write_whole
 
 
 def run(config: Config) -> None:
-    folder = run_folder(config)
+    folder = RunFolder(config, "greeks")
     # These load torch, which --help and a mistyped key should not wait for.
     from torchrisk.cli import build
     from torchrisk.estimators import greeks
@@ -34,9 +33,7 @@ def run(config: Config) -> None:
     settings = {key: config[key] for key in ("by_position", "budget", "seed", "confidence")}
     with terminal.progress_bars(flag("progress", config["progress"])) as progress:
         result = greeks(source, scenarios, names=config["greeks"], engine=engine, progress=progress, **settings)
-    greek_tables.print_greeks(result)
     terminal.print_warnings([*notes, *result.warnings])
-    write_whole(
-        {folder / "config.yaml": config_text(config).encode(), folder / "greeks.csv": greek_tables.to_csv(result)}
-    )
-    terminal.print_line(f"Wrote greeks.csv and config.yaml to {folder}")
+    terminal.print_horizon(None if scenarios is None else source)
+    greek_tables.print_greeks(result)
+    terminal.print_line(folder.write({"greeks.csv": greek_tables.to_csv(result)}))

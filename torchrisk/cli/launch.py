@@ -19,12 +19,13 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchrisk.cli.early_checks import check_early
-from torchrisk.errors import InputError, SimulationError, one_of, suggest
+from torchrisk.cli.own_configs import use_own_configs
+from torchrisk.errors import InputError, SimulationError, is_out_of_memory, one_of, out_of_memory_message, suggest
 
 Config = dict[str, Any]
 
 GROUPS = ("experiment", "model", "portfolio", "estimator", "proxy", "monitor", "trainer", "engine")
-_PATH_KEYS = (
+PATH_KEYS = (
     "prices",
     "positions",
     "market",
@@ -59,9 +60,15 @@ def launch(verb: str, task: Callable[[Config], None], arguments: Sequence[str]) 
         own_folder = HydraConfig.get().runtime.output_dir if HydraConfig.get().mode == RunMode.MULTIRUN else None
         try:
             config = resolved(verb, composed)
-            check_early(config)
-            task(config | {"out": own_folder or config.get("out")})
-        except (InputError, SimulationError, OSError, MemoryError, OmegaConfBaseException) as error:
+            # Paths are relative to where the command was given, whatever hydra.job.chdir says.
+            with contextlib.chdir(HydraConfig.get().runtime.cwd):
+                check_early(config)
+                task(config | {"out": own_folder or config.get("out")})
+        except (InputError, RuntimeError, OSError, MemoryError, OmegaConfBaseException) as error:
+            if is_out_of_memory(error) and not isinstance(error, SimulationError):
+                error = SimulationError(out_of_memory_message(error))
+            elif isinstance(error, RuntimeError) and not isinstance(error, SimulationError):
+                raise
             if own_folder is not None:
                 _remove_if_unused(Path(own_folder))
             raise _Failure(error) from None
@@ -72,6 +79,7 @@ def launch(verb: str, task: Callable[[Config], None], arguments: Sequence[str]) 
         from torchrisk.simulation.ray_engine import connect
 
         connect()
+    use_own_configs(arguments)
     with _as_program([f"torchrisk {verb}", *(_quoted(argument, is_sweep) for argument in arguments)]):
         try:
             hydra.main(config_path="pkg://torchrisk.conf", config_name=verb, version_base="1.3")(job)()
@@ -87,6 +95,7 @@ def launch(verb: str, task: Callable[[Config], None], arguments: Sequence[str]) 
 
 def compose(verb: str, overrides: Sequence[str]) -> Config:
     """The resolved config that the command would get, for tests and benchmarks."""
+    use_own_configs([])
     with hydra.initialize_config_module("torchrisk.conf", version_base="1.3"):
         return resolved(verb, hydra.compose(verb, list(overrides)))
 
@@ -95,6 +104,8 @@ def resolved(verb: str, composed: DictConfig) -> Config:
     """Plain values, with no key that nothing would read."""
     config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
     keys = _keys(verb)
+    if config.get("experiment"):
+        raise InputError("the experiment's keys would not be read. Make `# @package _global_` its file's first line")
     for key in config:
         one_of("key", key, keys)
     return dict(config)
@@ -114,9 +125,12 @@ def _quoted(argument: str, is_sweep: bool) -> str:
     # `proxy` is a group of configs, whose names have no dot.
     if key == "proxy" and ("." in value or Path(value).is_file()):
         key, argument = "proxy_file", f"proxy_file={value}"
+    if key.lstrip("+") in ("model.symbols", "factors") or key.lstrip("+").startswith("columns."):
+        # Hydra would take these for truth values or numbers, and they may be tickers.
+        return key + "=" + re.sub(r"(?i)(?<![^\[,\s])(true|false|nan|inf|\d+e\d+|\d+\.\d+)(?![^\],\s])", r"'\1'", value)
     is_literal = value in ("", "null") or value[0] in "'\"" or (is_sweep and "," in value)
     if (
-        key not in _PATH_KEYS
+        key not in PATH_KEYS
         or is_literal
         or (key in ("correlation", "rate", "target") and re.fullmatch(r"[-+.\deE]+|[\[{].*[\]}]", value))
     ):

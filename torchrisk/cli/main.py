@@ -9,10 +9,11 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from torchrisk import __version__
-from torchrisk.errors import InputError, SimulationError, one_of, printable
+from torchrisk.errors import InputError, SimulationError, is_out_of_memory, one_of, out_of_memory_message, printable
 
 VERBS = {
     "estimate": "today's value, VaR, ES and other measures of a book, with intervals",
+    "check": "each position as it was understood, beside its file's own value",
     "study": "the bias, variance and speed of estimators, over many trials",
     "backtest": "rolling VaR and ES against the losses that followed, with tests",
     "greeks": "delta, gamma, vega, theta and rho, with intervals",
@@ -58,8 +59,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _fail(str(error), 2)
     except (SimulationError, OSError) as error:
         _fail(str(error), 1)
-    except MemoryError:
-        _fail("out of memory. Use fewer scenarios", 1)
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        _fail(out_of_memory_message(error), 1)
     except KeyboardInterrupt:
         _fail("interrupted", 130)
 

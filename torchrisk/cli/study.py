@@ -3,14 +3,13 @@
 from typing import Any
 
 from torchrisk.cli.launch import Config
-from torchrisk.cli.outputs import config_text, run_folder
+from torchrisk.cli.outputs import RunFolder
 from torchrisk.cli.targets import section
 from torchrisk.errors import InputError, flag, one_of
-from torchrisk.files import write_whole
 
 
 def run(config: Config) -> None:
-    folder, configs = run_folder(config), _estimator_configs(config)
+    folder, configs = RunFolder(config, "study"), _estimator_configs(config)
     tolerances = _listed(config, "tolerances", "tolerance")
     budgets = _listed(config, "budgets", "budget") or ([] if tolerances else [1e5, 1e6])
     # These load torch, which --help and a mistyped key should not wait for.
@@ -25,9 +24,9 @@ def run(config: Config) -> None:
     with terminal.progress_bars(flag("progress", config["progress"])) as progress:
 
         def truth() -> Any:
-            result = reference.find(config, problem, measures, budgets, tolerances, folder, engine, progress)
+            result = reference.find(config, problem, measures, budgets, tolerances, folder.path, engine, progress)
             terminal.print_line(
-                f"If this study is stopped, the same command with out={folder} resumes it.", stderr=True
+                f"If this study is stopped, the same command with out={folder.path} resumes it.", stderr=True
             )
             return result
 
@@ -39,17 +38,16 @@ def run(config: Config) -> None:
             tolerances=tolerances,
             reference=truth,
             trials=config["trials"],
-            out=folder,
+            out=folder.path,
             seed=config["seed"],
             confidence=config["confidence"],
             engine=engine,
             progress=progress,
         )
+    terminal.print_horizon(problem)
     print_study(study)
-    write_whole(
-        {folder / "config.yaml": config_text(config).encode(), folder / "mse.png": plots.png(plots.plot_study(study))}
-    )
-    terminal.print_line(f"Wrote trials.csv, summary.csv and mse.png to {folder}")
+    written = folder.write({"mse.png": plots.png(plots.plot_study(study))}, keeps=("summary.csv", "reference.json"))
+    terminal.print_line(written.replace("Wrote ", "Wrote trials.csv, summary.csv, ", 1))
 
 
 def _estimator_configs(config: Config) -> Config:

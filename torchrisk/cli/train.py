@@ -5,16 +5,15 @@ from pathlib import Path
 
 from torchrisk.cli import train_monitor
 from torchrisk.cli.launch import Config
-from torchrisk.cli.outputs import config_text, run_folder
+from torchrisk.cli.outputs import RunFolder
 from torchrisk.errors import InputError, flag, listing
-from torchrisk.files import write_whole
 
 
 def run(config: Config) -> None:
     if train_monitor.is_wanted(config):
         train_monitor.run(config)
         return
-    folder = run_folder(config)
+    folder = RunFolder(config, "train")
     if config["table"] is None and (config["target"] or config["factors"]):
         raise InputError("target and factors name columns of a table. Add table=FILE")
     # These load torch, which --help and a mistyped key should not wait for.
@@ -38,14 +37,13 @@ def run(config: Config) -> None:
     settings = {key: config[key] for key in ("budget", "validation", "by_part", "seed")}
     with terminal.progress_bars(flag("progress", config["progress"])) as progress:
         proxy, report = train(data, recipe, trainer=build.trainer(config), engine=engine, progress=progress, **settings)
+    terminal.print_horizon(data)
     terminal.print_line(f"Factors: {listing(proxy.factors, most=30)}")
     terminal.print_validation(report, proxy.info["warnings"])
     files = {
-        "config.yaml": config_text(config).encode(),
         "residuals.png": plots.png(plots.plot_residuals(report)),
         "validation.json": (json.dumps(report.summary(), indent=1) + "\n").encode(),
         **({"proxy.onnx": onnx_export.to_onnx(proxy)} if config["onnx"] else {}),
         "proxy.safetensors": storage.to_bytes(proxy),
     }
-    write_whole({folder / name: content for name, content in files.items()})
-    terminal.print_line(f"Wrote {', '.join(reversed(files))} to {folder}")
+    terminal.print_line(folder.write(files))

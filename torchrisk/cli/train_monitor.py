@@ -5,10 +5,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchrisk.cli.launch import Config
-from torchrisk.cli.outputs import config_text, run_folder
+from torchrisk.cli.outputs import RunFolder
+from torchrisk.cli.run_files import KINDS
 from torchrisk.cli.targets import section
 from torchrisk.errors import InputError, flag, listing, number, one_of
 from torchrisk.files import write_whole
+from torchrisk.folders import replace_together
 
 if TYPE_CHECKING:
     from torchrisk.monitoring import PathStore
@@ -27,7 +29,7 @@ def is_wanted(config: Config) -> bool:
 
 
 def run(config: Config) -> None:
-    folder = run_folder(config)
+    folder = RunFolder(config, "monitor")
     if refused := [key for key in ("table", "target", "factors", "onnx") if config[key]]:
         raise InputError(f"{refused[0]} is for a value proxy, and does not apply to a monitor")
     # These load torch, which --help and a mistyped key should not wait for.
@@ -36,17 +38,24 @@ def run(config: Config) -> None:
 
     with terminal.progress_bars(flag("progress", config["progress"])) as progress:
         running = {"seed": config["seed"], "engine": build.engine(config), "progress": progress}
-        files = _new(config, folder, running) if config["update"] is None else _updated(config, running)
-    write_whole({folder / "config.yaml": config_text(config).encode(), **files})
+        if config["update"] is None:
+            terminal.print_line(folder.write(_new(config, running)))
+            return
+        files = _updated(config, running)
+    if len(places := {path.parent.resolve() for path in files}) == 1:
+        replace_together(places.pop(), {path.name: content for path, content in files.items()})
+    else:
+        write_whole(files)
+    folder.write({}, keeps=(*KINDS["monitor"].main, *KINDS["monitor"].others))
     terminal.print_line(f"Wrote {listing(str(path) for path in reversed(files))}")
 
 
-def _new(config: Config, folder: Path, running: dict[str, Any]) -> dict[Path, bytes]:
+def _new(config: Config, running: dict[str, Any]) -> dict[str, bytes]:
     from torchrisk.cli import build
     from torchrisk.monitoring import Best, train_monitor
     from torchrisk.proxies import storage
     from torchrisk.proxies.ratings import checked_ratings
-    from torchrisk.reports import calibration, plots
+    from torchrisk.reports import calibration, plots, terminal
 
     threshold, trainer = number("threshold", config["threshold"]), build.trainer(config)
     checked_ratings(config["ratings"], config["level"])
@@ -61,12 +70,13 @@ def _new(config: Config, folder: Path, running: dict[str, Any]) -> dict[Path, by
     settings = {"problem": problem, "validation": config["validation"], "trainer": trainer}
     monitor, report = train_monitor(store, threshold, method, **settings, **running)
     monitor = monitor.configured(level=config["level"], ratings=config["ratings"], confidence=config["confidence"])
+    terminal.print_line(f"Horizon: {store.horizon:g} years." if problem is None else f"Horizon: {problem.period}.")
     calibration.print_monitor(monitor, report)
     return {
-        folder / "calibration.png": plots.png(calibration.plot_calibration(report)),
-        folder / "calibration.json": (json.dumps(report.summary(), indent=1) + "\n").encode(),
-        **({folder / "paths.safetensors": store.to_bytes()} if config["store"] is None else {}),
-        folder / "proxy.safetensors": storage.to_bytes(monitor),
+        "calibration.png": plots.png(calibration.plot_calibration(report)),
+        "calibration.json": (json.dumps(report.summary(), indent=1) + "\n").encode(),
+        **({"paths.safetensors": store.to_bytes()} if config["store"] is None else {}),
+        "proxy.safetensors": storage.to_bytes(monitor),
     }
 
 

@@ -35,6 +35,7 @@ skip_unpriced: false
 listed_style: american
 settlement: null
 columns: {}
+adjusted: null
 
 instruments: {}
 problem: null

@@ -111,7 +111,7 @@ class Instrument:
         if len(set(self.symbols)) < len(self.symbols):
             raise InputError(f"{self.symbol!r} names one symbol twice")
         if isinstance(self.expiry, int | float) and self.expiry < 0:
-            raise InputError(f"expiry {self.expiry:g} is in the past. Remove the position or correct its expiry")
+            raise InputError(f"expiry {self.expiry:g} is in the past. Correct it, or enter what it paid or delivered")
         self._set("expiry", years("expiry", self.expiry))
 
     @property

@@ -3,11 +3,26 @@
 import datetime
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from typing import NamedTuple
 
 from torchrisk.errors import InputError, listing, number, suggest
 from torchrisk.instruments.base import Instrument
 from torchrisk.names import Symbols
 from torchrisk.times import as_date
+
+
+class Stated(NamedTuple):
+    """What a position's own row says besides its terms. A problem reconciles that with the market."""
+
+    price: float | None = None
+    """Of one unit."""
+    value: float | None = None
+    percents: tuple[str, ...] = ()
+    """The terms that are shares of today's spot."""
+    is_in_pence: bool = False
+    """Whether the price and the levels are in a hundredth of their currency."""
+    is_valued_in_pounds: bool = False
+    """Whether the book is in the whole currency all the same."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +40,7 @@ class Position:
     """Where the position was read, for messages."""
     is_style_assumed: bool = field(default=False, compare=False, repr=False)
     """Whether it is American only because listed options are. Where that cannot be priced, it is taken as European."""
+    stated: Stated | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.instrument, Instrument):

@@ -31,6 +31,8 @@ class Grid(NamedTuple):
     separator: str
     rows: Callable[[bool], Iterator[Row]]
     """The rows that hold something. Faults are reported only if it is called with True."""
+    most_rows: int
+    """How many lines it has, empty ones included."""
 
 
 @contextlib.contextmanager

@@ -78,7 +78,7 @@ class Dates:
 
     def __init__(self, table: Table, columns: Iterable[int], dayfirst: bool | None) -> None:
         self._table = table
-        cells = (row.cells[column] for column in columns for row in table.rows)
+        cells = dict.fromkeys([row.cells[column] for column in columns for row in table.rows])
         self._dayfirst = _shown_order(cells) if dayfirst is None else flag("dayfirst", dayfirst)
         self._seen: dict[str, datetime.date] = {}
 

@@ -4,6 +4,7 @@ import codecs
 import csv
 import functools
 import io
+import operator
 import re
 from collections.abc import Iterator
 
@@ -24,10 +25,11 @@ _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 
 def text_grids(source: str, data: bytes, encoding: str | None) -> tuple[list[Grid], list[str]]:
     """The text cut at each separator, and warnings."""
-    require_within(source, rows=max(data.count(b"\n"), data.count(b"\r")) - 1)
+    lines = max(data.count(b"\n"), data.count(b"\r")) + 1
+    require_within(source, rows=lines - 2)
     require_within(source, cells=max(map(data.count, SEPARATORS.encode())))
     text, warnings = _decode(source, data, encoding)
-    return [Grid(source, mark, functools.partial(_rows, source, text, mark)) for mark in SEPARATORS], warnings
+    return [Grid(source, mark, functools.partial(_rows, source, text, mark), lines) for mark in SEPARATORS], warnings
 
 
 def _decode(source: str, data: bytes, encoding: str | None) -> tuple[str, list[str]]:
@@ -48,13 +50,15 @@ def _decode(source: str, data: bytes, encoding: str | None) -> tuple[str, list[s
 
 def _rows(source: str, text: str, separator: str, strict: bool) -> Iterator[Row]:
     # A search for the header reads a few lines, and should not pay for a copy of them all.
-    lines = io.StringIO(text, newline="") if strict else (line[0] for line in _LINE.finditer(text))
+    lines = io.StringIO(text, newline="") if strict else map(operator.itemgetter(0), _LINE.finditer(text))
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     number = 1
     try:
         for cells in reader:
             whole = "".join(cells)
-            if " " in whole or not (whole.isascii() and whole.isprintable()):
+            if whole.isascii() and whole.isprintable():
+                cells = list(map(str.strip, cells)) if " " in whole else cells
+            else:
                 cells = list(map(clean, cells))
                 # An unclosed quote swallows the rows after it, and would lose them in silence.
                 if strict and any("\n" in cell and cell.count(separator) >= max(len(cells) - 1, 2) for cell in cells):

@@ -18,11 +18,34 @@ def parquet_grid(source: str, data: bytes) -> Grid:
     from pyarrow import parquet
 
     try:
-        file = parquet.ParquetFile(pyarrow.BufferReader(data))
-        _require_size(source, file.metadata.num_rows, file.metadata.num_columns)
-        return _arrow_grid(source, file.read())
+        layout = parquet.ParquetFile(pyarrow.BufferReader(data)).metadata
+        _require_size(source, layout.num_rows, layout.num_columns)
+        groups = map(layout.row_group, range(layout.num_row_groups))
+        chunks = [group.column(at) for group in groups for at in range(layout.num_columns)]
+        unpacked = f"{source}, unpacked,"
+        require_within(unpacked, cells=sum(chunk.num_values for chunk in chunks))
+        require_within(unpacked, bytes=sum(chunk.total_uncompressed_size for chunk in chunks))
+        # A text that is stored once may stand in every row, so it is measured before it is spelled out.
+        texts = {
+            item.path_in_schema for item in chunks if item.physical_type == "BYTE_ARRAY" and item.has_dictionary_page
+        }
+        file, size = parquet.ParquetFile(pyarrow.BufferReader(data), read_dictionary=sorted(texts)), 0
+        for batch in file.iter_batches(_CHUNK * 4):
+            size += sum(map(_spelled_out_bytes, batch.columns))
+            require_within(unpacked, bytes=size)
+        return _arrow_grid(source, parquet.ParquetFile(pyarrow.BufferReader(data)).read())
     except (pyarrow.ArrowException, OSError) as error:
         raise InputError(f"{source} is not a whole Parquet file ({error}). Write it again") from None
+
+
+def _spelled_out_bytes(array: Any) -> int:
+    from pyarrow import compute, types
+
+    if types.is_dictionary(array.type):
+        return compute.sum(compute.binary_length(array.dictionary).take(array.indices)).as_py() or 0
+    if types.is_struct(array.type):
+        return sum(map(_spelled_out_bytes, array.flatten()))
+    return _spelled_out_bytes(array.values) if hasattr(array, "values") else array.nbytes
 
 
 def frame_grid(frame: Any) -> Grid:
@@ -89,7 +112,7 @@ def _grid(source: str, names: Sequence[Any], count: int, chunk: Callable[[int], 
     def rows(strict: bool) -> Iterator[Row]:
         return typed_rows(chain(header, chain.from_iterable(map(chunk, range(0, count, _CHUNK)))), 1 - len(header))
 
-    return Grid(source, "", rows)
+    return Grid(source, "", rows, count)
 
 
 def _require_size(source: str, rows: int, columns: int) -> None:

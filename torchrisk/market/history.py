@@ -5,6 +5,7 @@ import datetime
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +17,8 @@ from torchrisk.times import TRADING_DAYS
 
 FEW_RETURNS = 60
 _LONGEST_HOLIDAY = 7
+# The least share of weekdays on which an exchange is open.
+_LEAST_OPEN = 0.9
 _STALE_RUN = 6
 _SPLITS = np.array([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100, 1000])
 # A jump is a move of a third or more that is also far beyond the symbol's usual ones.
@@ -31,6 +34,7 @@ class PriceHistory:
     dates: list[datetime.date]
     adjusted: NDArray[np.float64]
     closes: NDArray[np.float64]
+    window: int | None = None
 
     @classmethod
     def of(cls, prices: Prices, symbols: Iterable[str] | None) -> "PriceHistory":
@@ -42,10 +46,17 @@ class PriceHistory:
         return cls(prices, names, [prices.dates[row] for row in kept], adjusted[kept], closes[kept])
 
     def until(self, asof: datetime.date, window: int | None) -> "PriceHistory":
-        """The last `window` returns (None: all) up to `asof`. Nothing later is left in it."""
+        """Each symbol's own last `window` returns (None: all) up to `asof`. Nothing later is left in it."""
         stop = bisect.bisect_right(self.dates, asof)
-        rows = slice(0 if window is None else max(stop - 1 - whole_number("window", window, least=2), 0), stop)
-        part = replace(self, dates=self.dates[rows], adjusted=self.adjusted[rows], closes=self.closes[rows])
+        most = stop if window is None else whole_number("window", window, least=2) + 1
+        part = self.rows(slice(max(stop - most, 0), stop))
+        if np.isnan(part.adjusted).any():
+            part = self.rows(slice(stop))
+            is_older = (~np.isnan(part.adjusted))[::-1].cumsum(axis=0)[::-1] > most
+            adjusted = np.where(is_older, np.nan, part.adjusted)
+            closes = adjusted if part.closes is part.adjusted else np.where(is_older, np.nan, part.closes)
+            part = replace(part, adjusted=adjusted, closes=closes).rows((~np.isnan(adjusted)).sum(axis=1) > 0)
+        part = replace(part, window=window)
         counts = (~np.isnan(part.adjusted)).sum(axis=0)
         if (counts < 3).any():
             raise InputError(
@@ -53,6 +64,37 @@ class PriceHistory:
                 f"of the window's dates up to {asof}. It needs 3 or more"
             )
         return part
+
+    def rows(self, chosen: slice | NDArray[np.bool_]) -> "PriceHistory":
+        dates = self.dates[chosen] if isinstance(chosen, slice) else list(compress(self.dates, chosen))
+        adjusted = self.adjusted[chosen]
+        closes = adjusted if self.closes is self.adjusted else self.closes[chosen]
+        return replace(self, dates=dates, adjusted=adjusted, closes=closes)
+
+    def in_common(self) -> "PriceHistory":
+        """The dates to draw whole days from: those in every symbol's window, and weekdays if any needs that."""
+        is_full = (self.periods > 0).sum(axis=0) == self.window
+        kept = np.arange(len(self.dates)) >= (self._firsts * is_full).max()
+        return self.rows(kept & ((self.days % 7 % 6 > 0) | self._has_weekends.all() | ~self._has_weekends.any()))
+
+    @cached_property
+    def days(self) -> NDArray[np.int64]:
+        """The dates' ordinals. Sundays are multiples of 7."""
+        return np.array([date.toordinal() for date in self.dates], dtype=np.int64)
+
+    @cached_property
+    def years(self) -> NDArray[np.float64]:
+        """The time that each symbol's returns span: 1/252 each if they are of trading days, or else by its dates."""
+        counts = (self.periods > 0).sum(axis=0)
+        span = self.days[last_rows(self.adjusted)[-1]] - self.days[self._firsts]
+        is_daily = ~self._has_weekends & (counts >= _LEAST_OPEN * span * 5 / 7 - 3)
+        return np.where(is_daily, counts / TRADING_DAYS, span / 365.25)
+
+    @cached_property
+    def weekdays(self) -> NDArray[np.intp]:
+        """As `periods`, but in weekdays, which no other symbol's dates change."""
+        elapsed = (self.days // 7 * 5 + np.minimum(self.days % 7, 5))[last_rows(self.adjusted)]
+        return np.where(self.periods > 0, np.diff(elapsed, axis=0).clip(min=1), 0)
 
     @cached_property
     def spots(self) -> NDArray[np.float64]:
@@ -80,8 +122,7 @@ class PriceHistory:
     @cached_property
     def frequency(self) -> float:
         """Dates a year."""
-        days = np.array([date.toordinal() for date in self.dates])
-        gaps = np.diff(days)
+        days, gaps = self.days, np.diff(self.days)
         if not (np.median(gaps) == 1 or gaps.max() <= 4) or {0, 6} <= set((days % 7).tolist()):
             return 365.25 / float(gaps.mean())
         # Several exchanges together trade on more days than any one of them.
@@ -90,7 +131,7 @@ class PriceHistory:
     def warnings(self, asof: datetime.date) -> list[str]:
         """All that a user should know of this window."""
         counts, spans = (self.periods > 0).sum(axis=0), self.periods.sum(axis=0)
-        firsts, moves = (~np.isnan(self.adjusted)).argmax(axis=0), np.abs(self.returns).max(axis=0)
+        firsts, moves = self._firsts * (counts != self.window), np.abs(self.returns).max(axis=0)
         rows = list(enumerate(map(repr, self.symbols)))
         found = {
             "a return spans each gap in the prices of": [
@@ -113,15 +154,25 @@ class PriceHistory:
             "unless these moves are real, adjust the closes for them:": self._jumps(),
         }
         warnings = [f"{self.prices.source}: {text} {listing(names, 20)}." for text, names in found.items() if names]
-        if abs(self.frequency / TRADING_DAYS - 1) > 0.1:
-            warnings.append(
-                f"{self.prices.source} is not in trading days: vols count {self.frequency:.4g} returns a year."
-            )
+        rates = counts / self.years
+        if others := [
+            f"{rates[at]:.4g} returns a year for {name}" for at, name in rows if abs(rates[at] / TRADING_DAYS - 1) > 0.1
+        ]:
+            warnings.append(f"{self.prices.source} is not in trading days: vols count {listing(others, 3)}.")
         if counts.max() < FEW_RETURNS:
             warnings.append(f"Vols and correlations rest on only {counts.max()} returns.")
         if (asof - self.dates[-1]).days > 5:
             warnings.append(f"The spots are those of {self.dates[-1]}, well before asof, {asof}.")
         return [*self.prices.warnings, *warnings]
+
+    @cached_property
+    def _firsts(self) -> NDArray[np.intp]:
+        return (~np.isnan(self.adjusted)).argmax(axis=0)
+
+    @cached_property
+    def _has_weekends(self) -> NDArray[np.bool_]:
+        saturdays, sundays = ((~np.isnan(self.adjusted[self.days % 7 == day])).any(axis=0) for day in (6, 0))
+        return saturdays & sundays
 
     @cached_property
     def _spot_rows(self) -> NDArray[np.intp]:

@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from torchrisk.errors import InputError, number
+from torchrisk.market.currencies import mixed_currencies
 from torchrisk.market.limits import require_within
 from torchrisk.market.numbers import MISSING, Numbers
-from torchrisk.market.table import Row, Source, named_header, read_table
+from torchrisk.market.table import Row, Source, Table, named_header, read_table
+from torchrisk.market.vol_columns import PERCENT, VOLUME, vol_unit
 from torchrisk.models import GBM, ZeroCurve
 from torchrisk.names import Names
 
@@ -46,11 +48,17 @@ def read_market(
     # TOTAL in capitals is a ticker.
     table.drop_total(lambda row: row.cells[label].isupper() and bool(row.cells[columns["vol"]]))
     numbers = Numbers(table, columns.values(), decimal)
+    _check_vols(table, columns["vol"], numbers)
+    table.warnings += mixed_currencies(table)
     values: dict[str, dict[str, float]] = {name: {} for name in _BOUNDS}
     for row in table.rows:
         symbol = row.cells[label]
         if not symbol or symbol in values["spot"]:
-            fault = f"{symbol!r} is in an earlier row too. Keep one" if symbol else "the cell is empty. Name the symbol"
+            fault = (
+                f"{symbol!r} is in an earlier row too. Give it one row"
+                if symbol
+                else "the cell is empty. Name the symbol"
+            )
             raise InputError(f"{table.where(row, label)}: {fault}")
         for name, column in columns.items():
             if row.cells[column].lower() not in MISSING or name in ("spot", "vol"):
@@ -77,6 +85,19 @@ def read_market(
     )
 
 
+def _check_vols(table: Table, column: int, numbers: Numbers) -> None:
+    cells = [row.cells[column] for row in table.rows]
+    values = [float(cell.replace(",", "")) if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", cell) else None for cell in cells]
+    unit = vol_unit(table, column, cells, numbers.each(cells, column) or values)
+    if unit == VOLUME and set(cells) - {"0", "1", "2"}:
+        raise InputError(
+            f"{table.source}: the column {table.header[column]!r} looks like volume. Give vols, such as 0.25"
+        )
+    if unit in (PERCENT, None):
+        table.percents.add(column)
+        table.warnings.append(f"{table.source}: the column {table.header[column]!r} was read in percent, so 25 is 25%.")
+
+
 def read_correlation(
     source: Source, symbols: Sequence[str], *, decimal: str | None = None, encoding: str | None = None
 ) -> tuple[NDArray[np.float64], list[str]]:
@@ -97,7 +118,7 @@ def read_correlation(
     labels = [row.cells[label] for row in table.rows]
     if len(set(labels)) < len(labels):
         repeated = next(row for index, row in enumerate(table.rows) if labels.index(labels[index]) < index)
-        raise InputError(f"{table.where(repeated)}: {repeated.cells[label]!r} labels an earlier row too. Keep one")
+        raise InputError(f"{table.where(repeated)}: {repeated.cells[label]!r} labels an earlier row too. Correct one")
     down = Names(labels)
     places = []
     for symbol in symbols:

@@ -1,10 +1,10 @@
 """Numbers as tables spell them."""
 
-import contextlib
 import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,8 +40,11 @@ _DIGITS = re.compile(r"[.,]?\d[\d.,]*(?=([eE][+-]?\d+)?$)", re.ASCII)
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(,\d\d)*(,\d{3})+(\.\d*)?")
 _NOT_PLAIN = re.compile(r"[^\d.eE+-]", re.ASCII)
+_AMOUNT = r"\$?(?:[1-9]\d{0,2}(?:,\d{3})++|\d*+)(?:\.\d*+)?"
+_AMOUNTS = re.compile(rf"(?:(?:[+-]?{_AMOUNT}|\({_AMOUNT}\))\n)*+", re.ASCII)
+_BARE = str.maketrans("(", "-", "$,)")
 _CODES = "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|HKD|SGD|CNY|INR|KRW|SEK|NOK|DKK|PLN|CZK|ZAR|BRL|MXN|kr\\.?|zł|Kč|Fr\\.|円|元"
-_CURRENCY = re.compile(rf"(?<![^\W\d])(?:{_CODES}|(?:US|CA?|AU?|NZ|HK|S|R)\$)(?![^\W\d])")
+CURRENCY = re.compile(rf"(?<![^\W\d])(?:{_CODES}|(?:US|CA?|AU?|NZ|HK|S|R)\$)(?![^\W\d])")
 _MARKS = {"point": ".", "comma": ","}
 _SWAP = str.maketrans(".,", ",.")
 _DASHES = dict.fromkeys(map(ord, "\u2212\u2012\u2013\u2014"), "-")
@@ -75,15 +78,33 @@ class Numbers:
         fault = f"{cell!r} is not a number{mark}. Correct it" if cell else "the cell is empty. Give a number"
         raise InputError(f"{self._table.where(row, column)}: {fault}")
 
+    def each(self, cells: Sequence[str], column: int) -> list[float] | None:
+        """The numbers in some of a column's `cells` if they are all spelled simply, which is quick. Otherwise None."""
+        text = "\n".join(cells)
+        if self._mark == "." and _AMOUNTS.fullmatch(text + "\n"):
+            spelled: Sequence[str] = text.translate(_BARE).split("\n")
+        elif _NOT_PLAIN.search("".join(cells)):
+            return None
+        elif self._mark == "." or "." not in text or all(type(cell) is Number or "." not in cell for cell in cells):
+            spelled = cells
+        else:
+            return None
+        try:
+            values = list(map(float, spelled))
+        except ValueError:
+            return None
+        if len(values) != len(cells) or not math.isfinite(sum(values)):
+            return None
+        return [value / 100 for value in values] if column in self._table.percents else values
+
     def column(self, rows: Sequence[Row], column: int, *, gaps: bool = False) -> NDArray[np.float64]:
         """The numbers [rows] in a column. With `gaps`, a missing one is NaN and no fault."""
         cells = [row.cells[column] for row in rows]
-        is_plain = self._mark == "." or all(type(cell) is Number or "." not in cell for cell in cells)
-        if is_plain and column not in self._table.percents and not _NOT_PLAIN.search("".join(cells)):
-            with contextlib.suppress(ValueError):
-                values = np.array([float(cell or "nan") for cell in cells] if gaps else list(map(float, cells)))
-                if not np.isinf(values).any():
-                    return values
+        is_given = np.array(list(map(bool, cells))) | (not gaps)
+        if (given := self.each(list(compress(cells, is_given.tolist())), column)) is not None:
+            values = np.full(len(cells), math.nan)
+            values[is_given] = given
+            return values
         missing = MISSING if gaps else ()
         return np.array([math.nan if row.cells[column].lower() in missing else self.read(row, column) for row in rows])
 
@@ -92,7 +113,7 @@ def _bare(cell: str) -> tuple[int, str]:
     """A divisor for the sign and any percent sign, and the digits without them, currency or spacing."""
     text = unicodedata.normalize("NFKC", cell).translate(_DASHES)
     if not text.isascii() or "$" in text or text.lower() != text.upper():
-        text = "".join(letter for letter in _CURRENCY.sub("", text) if unicodedata.category(letter) != "Sc")
+        text = "".join(letter for letter in CURRENCY.sub("", text) if unicodedata.category(letter) != "Sc")
     text = text.strip().removeprefix("'")
     scale = 1
     if text.startswith("(") and text.endswith(")"):

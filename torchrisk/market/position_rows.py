@@ -1,275 +1,351 @@
-"""Makes a position from one row of a table."""
+"""Makes positions from a table's rows. Rows of one shape are read together, column by column."""
 
 import datetime
-import inspect
 import math
 import re
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple, get_args
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from itertools import compress
+from typing import Any
 
-from torchrisk.errors import InputError, listing, suggest
-from torchrisk.instruments import Position
+from torchrisk.errors import InputError
+from torchrisk.instruments import TYPES, Autocallable, Instrument, Position
 from torchrisk.instruments.european import PlainOption
-from torchrisk.market.dates import Dates, looks_like_date
-from torchrisk.market.listings import MINI_MULTIPLIER, MULTIPLIER, Listing, Listings
-from torchrisk.market.numbers import MISSING, Numbers
+from torchrisk.market.currencies import MINOR
+from torchrisk.market.listings import MINI_MULTIPLIER, MULTIPLIER, Listing
 from torchrisk.market.option_symbols import ListedOption, listed_option
-from torchrisk.market.position_columns import EXTRAS, SETTLEMENTS, SIDES, STYLES, TYPE_NAMES
-from torchrisk.market.table import Ambiguous, Row, Table, key
-from torchrisk.market.terms import POSITION_TERMS, Types, contract_terms, make_position
-from torchrisk.times import year_fraction, years
+from torchrisk.market.position_cells import TermReader
+from torchrisk.market.position_columns import EXTRAS, TYPE_NAMES
+from torchrisk.market.position_forms import Conventions, Form, Forms, RowError
+from torchrisk.market.stated_values import StatedValues
+from torchrisk.market.statements.descriptions import doubt_shares, read_descriptions
+from torchrisk.market.statements.holdings import WORDS, Holdings
+from torchrisk.market.statements.other_rows import CASH
+from torchrisk.market.table import Row, key
+from torchrisk.market.terms import POSITION_TERMS, Types, contract_terms, copies, make_contract, make_contracts
 
-_TEXTS = ("id", "symbol", "type", "underlying", "right", "style", "side", "currency")
-_TIMES = ("expiry", "watch_from", "watch_until")
-_MOST_YEARS = 100
-_CASH = re.compile(r"cash( (&|and) (money market|cash investments))?|[a-z]{3} cash|[A-Z]{5}\*\*", re.IGNORECASE)
+Terms = dict[str, list[Any]]
+"""For each term, its value in each row."""
 
-
-class Conventions(NamedTuple):
-    """What holds for an option whose row does not say."""
-
-    listed_style: str
-    settlement: str | None
-    listings: Listings
+_MONEY_FUND = re.compile(r"[A-Z]{3}XX")
+_LEVELS = ("strike", "barrier")
+_NONZERO, _DIGIT = frozenset("123456789"), re.compile(r"\d")
 
 
 class RowReader:
-    """Reads rows whose `columns` are known. `notes` gathers, for each thing worth a warning, the rows' numbers."""
+    """`positions` and `faults` are by row number. `lacks` says what is wrong with a symbol that has no prices."""
 
     def __init__(
         self,
-        table: Table,
-        columns: Mapping[str, int],
+        held: Holdings,
         types: Types,
         asof: datetime.date,
-        decimal: str | None,
         dayfirst: bool | None,
         conventions: Conventions,
+        lacks: Callable[[str], str | None],
     ) -> None:
-        self._conventions = conventions
-        self._table, self._columns, self._types, self._asof = table, columns, types, asof
-        self._terms = {name: contract_terms(kind) for name, kind in types.items()}
-        texts = {*_TEXTS, *(name for own in self._terms.values() for name, term in own.items() if _is(term, str))}
-        self._numbers = Numbers(table, (at for name, at in columns.items() if name not in texts), decimal)
-        self._dates = Dates(table, (at for name, at in columns.items() if name in _TIMES), dayfirst)
-        self._counts_contracts = key(table.header[columns["quantity"]]) in ("contracts", "lots")
-        self._is_plain = not {"right", "style"} & columns.keys()
+        self._held, self._types, self._listings, self._lacks = held, types, conventions.listings, lacks
+        self._described = read_descriptions(held)
+        self._forms, self._reader = Forms(held, types, conventions), TermReader(held, asof, dayfirst)
+        self._stated = StatedValues(held, bool(set(held.cells("currency")) - {"", *MINOR}))
+        self._options: dict[str, ListedOption | None] = {}
+        self.positions: dict[int, Position] = {}
+        self.faults: dict[int, str] = {}
         self.has_dates = False
-        self.notes: dict[str, list[str]] = {}
+        """Whether a position of some size has one."""
+        for (trait, *_), rows in self._shapes().items():
+            try:
+                if isinstance(trait, InputError):
+                    raise RowError("symbol", str(trait))
+                self._read(rows, self._forms(rows[0], self._options[held.cell(rows[0], "symbol")], trait == "cash"))
+            except RowError as error:
+                self._refuse(rows, error.column, str(error))
 
-    def cell(self, row: Row, name: str) -> str:
-        """A column's text, or nothing if the column or the value is missing."""
-        text = row.cells[self._columns[name]] if name in self._columns else ""
-        # NA, NAN and NULL are tickers too.
-        return "" if text.lower() in MISSING and not (name in ("symbol", "id") and text.isalpha()) else text
-
-    def holds_nothing(self, row: Row) -> bool:
-        """Whether the quantity is zero, or is missing beside a market value of zero."""
-        name = "quantity" if self.cell(row, "quantity") else "market_value"
-        try:
-            return bool(self.cell(row, name)) and self._number(row, name) == 0
-        except InputError:
-            return False
-
-    def position(self, row: Row) -> Position:
-        try:
-            option = listed_option(self.cell(row, "symbol"))
-        except InputError as error:
-            raise InputError(f"{self._where(row, 'symbol')}: {error}") from None
-        listed = self._listing(row, option)
-        kind = self._type(row, option, listed)
-        own = self._terms[kind]
-        terms: dict[str, Any] = {}
-        is_plain = issubclass(self._types[kind], PlainOption)
-        for name, column in self._columns.items():
-            if name == "price" and name not in own:
-                # Zero is how exports say that there is no quote.
-                if "implied_vol" in own and self.cell(row, name) and (price := self._number(row, name)):
-                    terms[name] = abs(price)
-            elif name == "settlement" and not is_plain:
-                if name in own and self.cell(row, name):
-                    terms[name] = self._term(name, own[name], row, column)
-                elif "expiry" in own and self._word(row, name, SETTLEMENTS) == "physical":
-                    self._note("only plain, American and Bermudan options deliver shares, so cash is paid in {}", row)
-            elif name == "settlement":
+    def _shapes(self) -> dict[tuple[Hashable, ...], list[Row]]:
+        """Rows have one shape if they have the same words, the same kind of symbol, and the same cells filled."""
+        held, rows = self._held, self._held.table.rows
+        names: list[Any] = held.cells("symbol")
+        if "underlying" in held.columns:
+            names = list(zip(names, held.cells("underlying"), strict=True))
+        traits = {name: self._trait(*name) if isinstance(name, tuple) else self._trait(name) for name in set(names)}
+        columns: list[list[Any]] = [[traits[name] for name in names]]
+        if "maybe cash" in traits.values():
+            columns[0] = [
+                self._cash_or_not(row) if trait == "maybe cash" else trait
+                for row, trait in zip(rows, columns[0], strict=True)
+            ]
+        for name, at in held.columns.items():
+            if name in ("type", "right", "style", "side", "settlement"):
+                column: list[Any] = held.cells(name)
+            elif name in ("id", "symbol", "underlying"):
+                column = list(map(bool, held.cells(name)))
+            elif name in EXTRAS and not any(name in contract_terms(kind) for kind in self._types.values()):
                 continue
-            elif name in own or name in POSITION_TERMS:
-                # NaN in a term is a fault, where a dash or N/A is a blank.
-                if self.cell(row, name) or (row.cells[column].lower() == "nan" and name in own):
-                    terms[name] = self._term(name, own.get(name), row, column)
-            elif name not in EXTRAS and self.cell(row, name).strip("0.,"):
-                self._note(f"{name} does not apply to the type in {{}}, and was not used", row)
-        terms["type"] = kind
-        if is_plain and (settlement := self._settlement(row, listed)):
-            terms["settlement"] = settlement
-        if option is not None and listed is not None:
-            self._add_listed(row, option, listed, terms)
-        elif "strike" in own and "multiplier" not in terms and (self._counts_contracts or self.cell(row, "right")):
-            self._note("the options in {} are on one share each. If they are contracts, add a multiplier", row)
-        if own and option is None and self.cell(row, "underlying"):
-            terms["symbol"] = self.cell(row, "underlying")
-        if kind == "cash":
-            self._add_cash(row, terms)
-        if "quantity" in terms and self.cell(row, "side"):
-            terms["quantity"] = self._signed(row, terms["quantity"])
-        position = make_position(terms, self._types, self._table.where(row))
-        is_stated = "american" in key(self.cell(row, "type")) or self.cell(row, "style")
-        return replace(position, is_style_assumed=True) if kind.startswith("american") and not is_stated else position
+            else:
+                cells = [row.cells[at] for row in rows]
+                column = [cell[-1:] in _NONZERO or self._filling(cell, name) for cell in cells]
+            columns += [column] * (len(set(column)) > 1)
+        shapes: dict[tuple[Hashable, ...], list[Row]] = {}
+        for shape, row in zip(zip(*columns, strict=True), rows, strict=True):
+            if (own := shapes.get(shape)) is None:
+                own = shapes[shape] = []
+            own.append(row)
+        return shapes
 
-    def _listing(self, row: Row, option: ListedOption | None) -> Listing | None:
-        """An option is listed if its symbol says so, or if its type is only "option" and a right completes it."""
-        kind, underlying = key(self.cell(row, "type")), self.cell(row, "underlying")
-        if option is None and not (self.cell(row, "right") and TYPE_NAMES.get(kind, kind) == "option"):
-            return None
-        root = option.symbol if option else underlying or self.cell(row, "symbol")
-        listed = self._conventions.listings(root, underlying)
-        is_index = bool(option and option.is_index) or kind == "index_option"
-        return listed._replace(is_index=True) if is_index else listed
+    @staticmethod
+    def _filling(cell: str, name: str) -> Hashable:
+        """True for most numbers, and else as much of the cell as tells a blank, a zero and a percentage apart."""
+        if name in _LEVELS and "%" in cell:
+            return "%"
+        return True if cell.strip("0.,") and _DIGIT.search(cell) else cell
 
-    def _settlement(self, row: Row, listed: Listing | None) -> str | None:
-        """None leaves it to the type."""
-        if stated := self._word(row, "settlement", SETTLEMENTS):
-            return stated
-        if listed is not None and listed.is_index:
-            return "cash"
-        return self._conventions.settlement or (None if listed is None else "physical")
-
-    def _usual_style(self, row: Row, listed: Listing) -> str:
-        if "european" in key(self.cell(row, "type")) or (listed.is_index and not listed.is_american_index):
-            return "european"
-        return self._conventions.listed_style
-
-    def _type(self, row: Row, option: ListedOption | None, listed: Listing | None) -> str:
-        """The type's own name, from all the columns that bear on it."""
-        if option is None and self._is_plain and self.cell(row, "type") in self._types:
-            return self.cell(row, "type")
-        given = key(self.cell(row, "type")).replace("_and_in_", "_in_").replace("_and_out_", "_out_")
-        name = given if given in self._types else TYPE_NAMES.get(given, given)
-        right = self._word(row, "right", {"c": "call", "p": "put", "call": "call", "put": "put"}) or ""
-        if option is not None:
-            if right not in ("", option.type) or not (name in ("", "option") or name.endswith(option.type)):
-                raise InputError(f"{self._where(row, 'symbol')}: the symbol is a {option.type}'s, but the type is not")
-            right = option.type
-        if right and (name in ("", "option") or f"{name}_{right}" in self._types):
-            name = right if name in ("", "option") else f"{name}_{right}"
-        elif right and name in self._types and not name.endswith(right):
-            raise InputError(f"{self._where(row, 'right')}: a {name} is no {right}. Correct one of them")
-        elif name == "option" or (not name and (self.cell(row, "strike") + self.cell(row, "expiry")).strip("0.,")):
-            raise InputError(f"{self._where(row, 'type')}: nothing says whether this is a call or a put. Give its type")
-        elif not name and "type" not in self._columns:
-            name = "cash" if _CASH.fullmatch(self.cell(row, "symbol")) else "share"
-            self._note(f"with no column of types, {'cash is' if name == 'cash' else 'shares are'} assumed in {{}}", row)
-        elif not name:
-            raise InputError(f"{self._where(row, 'type')}: the cell is empty. Give a type, such as share or call")
-        if "strike" in (own := self._terms.get(name, ())) and "style" not in own:
-            usual = self._usual_style(row, listed) if listed and name == right else "european"
-            style = self._word(row, "style", STYLES) or usual
-            name = name if style == "european" or name.startswith(style) else f"{style}_{name}"
-        if name not in self._types:
-            shown, hint = self.cell(row, "type") if name == given else name, suggest(name, self._types)
-            hint = hint if hint.startswith("Did") else f"The types are {listing(self._types, 4)}."
-            raise InputError(f"{self._where(row, 'type')}: unknown type {shown!r}. {hint}")
-        return name
-
-    def _add_listed(self, row: Row, option: ListedOption, listed: Listing, terms: dict[str, Any]) -> None:
-        own = {"strike": option.strike, "expiry": self._until(option.expiry, self._where(row, "symbol"))}
-        for name, value in own.items():
-            if not math.isclose(terms.setdefault(name, value), value):
-                raise InputError(f"{self._where(row, name)}: the option's symbol has another {name}. Correct one")
-        terms.setdefault("id", " ".join(terms["symbol"].split()))
-        terms["symbol"], root = listed.symbol, option.symbol
-        if listed.is_adjusted and "multiplier" not in terms and root.casefold() != listed.symbol.casefold():
-            raise InputError(
-                f"{self._where(row, 'symbol')}: {root} is an adjusted contract, which need not deliver 100 shares of "
-                f"{listed.symbol}. Give the row a multiplier, or give {root} a price: a hundredth of what it delivers"
-            )
-        size = terms.setdefault("multiplier", MINI_MULTIPLIER if listed.is_mini else MULTIPLIER)
-        subject = f"the {root} options in {{}} are"
-        if listed.is_adjusted or listed.is_mini:
-            kind = "minis" if listed.is_mini else "adjusted contracts"
-            self._note(f"{subject} {kind}, and are priced on {size:g} units of {listed.symbol} and nothing else", row)
-        elif listed.scale != 1:
-            self._note(f"{subject} priced on {listed.symbol}, at {listed.scale} times their strikes", row)
-            terms |= {name: terms[name] * listed.scale for name in ("strike", "price") if name in terms}
-            terms["multiplier"] = size / listed.scale
-        elif root.casefold() != listed.symbol.casefold() and not listed.is_index and not self.cell(row, "underlying"):
-            self._note(f"{subject} taken to be on {listed.symbol}", row)
-        if root.lstrip("$^") in ("VIX", "VIXW"):
-            self._note(f"{subject} priced on the index as if it were a share, and not on its futures", row)
-
-    def _add_cash(self, row: Row, terms: dict[str, Any]) -> None:
-        terms.setdefault("symbol", "cash")
-        if "quantity" not in terms and self.cell(row, "market_value"):
-            terms["quantity"] = self._number(row, "market_value")
-        elif self.cell(row, "price") and self._number(row, "price") not in (0, 1):
-            raise InputError(
-                f"{self._where(row, 'price')}: cash has a price of 1. Give the amount as its quantity, "
-                "or if the column of types means something else, set +columns.type=null"
-            )
-
-    def _signed(self, row: Row, quantity: float) -> float:
-        if self._word(row, "side", SIDES) == "short":
-            return -abs(quantity)
-        if quantity < 0:
-            raise InputError(f"{self._where(row, 'side')}: the side is long, but the quantity negative. Correct one")
-        return quantity
-
-    def _term(self, name: str, parameter: inspect.Parameter | None, row: Row, column: int) -> Any:
-        cell = row.cells[column]
-        if name in _TEXTS or _is(parameter, str):
-            return cell
-        if name in _TIMES:
-            return self._time(name, row, column)
-        if _is(parameter, bool) and cell.lower() in ("true", "false"):
-            return cell.lower() == "true"
-        value = self._numbers.read(row, column)
-        return int(value) if _is(parameter, int) and value.is_integer() else value
-
-    def _time(self, name: str, row: Row, column: int) -> float:
-        """Years from a date, a number of years or trading days such as 10d."""
-        cell, where = row.cells[column], self._table.where(row, column)
-        if re.fullmatch(r"\d+\s*[dD]", cell):
-            return years(name, cell)
-        if looks_like_date(cell):
-            date = self._dates.read(row, column)
-            return self._until(max(date, self._asof) if name == "watch_from" else date, where)
+    def _trait(self, symbol: str, underlying: str = "") -> Hashable:
+        """What a symbol says of its row's form. An ordinary root says nothing that another would not."""
         try:
-            time = self._numbers.read(row, column)
-        except Ambiguous:
-            raise
-        except InputError:
-            raise InputError(f"{where}: {cell!r} is not a date or a number of years. Write it as 2024-12-31") from None
-        if time > _MOST_YEARS:
-            raise InputError(f"{where}: {cell!r} would be {time:g} years. Give a date, or years such as 0.25")
-        return time
+            option = self._options[symbol] = listed_option(symbol)
+        except InputError as error:
+            return error
+        if option is None and (CASH.fullmatch(symbol) or _MONEY_FUND.fullmatch(symbol) or symbol in ("", "null")):
+            return "maybe cash"
+        root = option.symbol if option else underlying or symbol
+        listed = self._listings(root, underlying) if option or "right" in self._held.columns else None
+        is_ordinary = listed is None or (listed.symbol == root and listed == Listing(root))
+        return option and (option.type, option.is_index), None if is_ordinary else (root, underlying)
 
-    def _until(self, date: datetime.date, where: str) -> float:
-        self.has_dates = True
-        if date < self._asof:
-            raise InputError(f"{where}: {date} is in the past, as of {self._asof}. Remove the row, or set asof")
-        return year_fraction(self._asof, date)
+    def _cash_or_not(self, row: Row) -> Hashable:
+        """CASH is a ticker too, and a money market fund is cash only if it has no prices."""
+        held, symbol, kind = self._held, self._held.cell(row, "symbol"), key(self._held.cell(row, "type"))
+        price, kind = held.figure(row, "price"), TYPE_NAMES.get(kind, kind)
+        if _MONEY_FUND.fullmatch(symbol):
+            is_cash = price == 1 and kind in ("", "share") and self._lacks(symbol) is not None
+        else:
+            label = symbol if symbol not in ("", "null") else held.cell(row, "description")
+            is_cash = not kind and price in (None, 0, 1) and CASH.fullmatch(label) is not None
+        return "cash" if is_cash else (None, None)
 
-    def _word(self, row: Row, name: str, meanings: Mapping[str, str]) -> str | None:
-        if not (text := self.cell(row, name)):
-            return None
-        if key(text) not in meanings:
-            raise InputError(
-                f"{self._where(row, name)}: {text!r} is not {' or '.join(dict.fromkeys(meanings.values()))}"
+    def _read(self, rows: list[Row], form: Form) -> None:
+        held, kind = self._held, self._types[form.type]
+        own, option = contract_terms(kind), self._options[held.cell(rows[0], "symbol")]
+        names, known = self._given(rows[0], own, issubclass(kind, PlainOption)), len(self.faults)
+        terms = {name: self._reader.column(name, own.get(name), rows, self.faults) for name in names}
+        if form.settlement:
+            terms["settlement"] = [form.settlement] * len(rows)
+        is_size_open = "multiplier" not in terms and "strike" in own and kind in TYPES.values()
+        if form.type == "cash":
+            self._add_cash(rows, terms)
+        if len(self.faults) == known and option is not None and form.listed is not None:
+            self._add_listed(rows, option, form.listed, terms)
+        elif own and option is None and held.cell(rows[0], "underlying"):
+            terms["symbol"] = held.cells("underlying", rows)
+        if len(self.faults) == known and form.side and "quantity" in terms:
+            self._sign(rows, form.side, terms["quantity"])
+        if len(self.faults) > known:
+            if rest := [row for row in rows if row.number not in self.faults]:
+                self._read(rest, form)
+            return
+        for name in ("symbol", "quantity"):
+            if name not in terms:
+                raise RowError(None, f"type {form.type!r} needs a value for {name}. Add it")
+        terms.setdefault("multiplier", [1.0] * len(rows))
+        percents = self._percents(rows, kind, terms)
+        stated = self._stated(rows, terms, is_size_open=is_size_open and "strike" in terms, percents=percents)
+        fields: Terms = {"quantity": terms["quantity"], "multiplier": terms["multiplier"], "stated": stated}
+        if "implied_vol" in own and "price" not in own:
+            fields["price"] = self._prices(rows, kind, terms, stated, is_size_known=bool(option) or not is_size_open)
+        if form.listed is not None and option is not None and form.listed.scale != 1:
+            _scale(form.listed.scale, terms, fields)
+        self._add(rows, form, terms, fields)
+        self._add_notes([row for row in rows if row.number in self.positions], form, option, is_size_open)
+
+    def _given(self, first: Row, own: Mapping[str, Any], is_plain: bool) -> list[str]:
+        """The terms that a row's cells give. A vol of zero is how exports say that there is none."""
+        held, found = self._held, []
+        for name, at in held.columns.items():
+            # NaN in a term is a fault, where a dash or N/A is a blank.
+            is_given = held.cell(first, name) or (first.cells[at].lower() == "nan" and name in own)
+            is_zero = name == "implied_vol" and not held.cell(first, name).strip("0.,") and held.cell(first, name)
+            is_term = name in own or (name in POSITION_TERMS and name not in ("type", "price"))
+            if is_term and is_given and not is_zero and not (name == "settlement" and is_plain):
+                found.append(name)
+        return found
+
+    def _add_listed(self, rows: Sequence[Row], option: ListedOption, listed: Listing, terms: Terms) -> None:
+        held, root = self._held, option.symbol
+        if listed.is_adjusted and "multiplier" not in terms and root.casefold() != listed.symbol.casefold():
+            raise RowError(
+                "symbol",
+                f"{root} is an adjusted contract, which need not deliver 100 shares of {listed.symbol}. "
+                f"Give the row a multiplier, or give {root} a price: a hundredth of what it delivers",
             )
-        return meanings[key(text)]
+        options: list[Any] = [self._options[symbol] for symbol in terms["symbol"]]
+        times = {}
+        for date in {own.expiry for own in options}:
+            try:
+                times[date] = self._reader.until(date)
+            except InputError as error:
+                self._refuse(list(compress(rows, (own.expiry == date for own in options))), "symbol", str(error))
+        found = {"strike": [own.strike for own in options], "expiry": [times.get(own.expiry, 0.0) for own in options]}
+        for name, values in found.items():
+            if terms.setdefault(name, values) != values:
+                others = [not math.isclose(*pair) for pair in zip(terms[name], values, strict=True)]
+                self._refuse(list(compress(rows, others)), name, f"the option's symbol has another {name}. Correct one")
+        if "id" not in terms:
+            terms["id"] = [" ".join(symbol.split()) for symbol in terms["symbol"]]
+        is_ordinary = listed.symbol == root and not held.cell(rows[0], "underlying")
+        pairs = zip(options, held.cells("underlying", rows), strict=True)
+        terms["symbol"] = (
+            [own.symbol for own in options]
+            if is_ordinary
+            else [self._listings(own.symbol, underlying).symbol for own, underlying in pairs]
+        )
+        terms.setdefault("multiplier", [float(MINI_MULTIPLIER if listed.is_mini else MULTIPLIER)] * len(rows))
 
-    def _number(self, row: Row, name: str) -> float:
-        return self._numbers.read(row, self._columns[name])
+    def _add_cash(self, rows: Sequence[Row], terms: Terms) -> None:
+        held = self._held
+        terms.setdefault("symbol", ["cash"] * len(rows))
+        if "quantity" in terms:
+            self._refuse(
+                [row for row in rows if held.figure(row, "price") not in (None, 0, 1)],
+                "price",
+                "cash has a price of 1. Give the amount as its quantity, "
+                "or if the column of types means something else, set +columns.type=null",
+            )
+        elif any(held.cells("market_value", rows)):
+            terms["quantity"] = self._reader.column("market_value", None, rows, self.faults)
 
-    def _where(self, row: Row, name: str) -> str:
-        return self._table.where(row, self._columns.get(name))
+    def _sign(self, rows: Sequence[Row], side: str, quantities: list[float]) -> None:
+        if side == "short":
+            quantities[:] = [-abs(quantity) for quantity in quantities]
+        else:
+            negative = [row for row, quantity in zip(rows, quantities, strict=True) if quantity < 0]
+            self._refuse(negative, "side", "the side is long, but the quantity negative. Correct one")
 
-    def _note(self, text: str, row: Row) -> None:
-        self.notes.setdefault(text, []).append(str(row.number))
+    def _percents(self, rows: Sequence[Row], kind: type[Instrument], terms: Terms) -> tuple[str, ...]:
+        """The levels that are shares of today's spot. Those of an `initial` level are made prices here."""
+        held = self._held
+        names = tuple(
+            name
+            for name in _LEVELS
+            if name in terms
+            and name in held.columns
+            and ("%" in held.cell(rows[0], name) or held.columns[name] in held.table.percents)
+        )
+        if not names or kind not in TYPES.values() or kind is Autocallable:
+            return ()
+        initials: list[Any] = held.figures("initial", rows)
+        if not all(initials):
+            return names
+        for name in names:
+            terms[name] = [share * initial for share, initial in zip(terms[name], initials, strict=True)]
+        held.note("percentages in {} were read as shares of the initial level", rows)
+        return ()
+
+    def _prices(
+        self, rows: Sequence[Row], kind: type[Instrument], terms: Terms, stated: list[Any], *, is_size_known: bool
+    ) -> list[float | None]:
+        """The prices that may give implied vols. A plain option's market value stands in for a missing one."""
+        held = self._held
+        if held.cell(rows[0], "price"):
+            self._reader.column("price", None, rows, self.faults)
+        prices = [own and own.price for own in stated]
+        if is_size_known and issubclass(kind, PlainOption) and "implied_vol" not in terms and None in prices:
+            for at, own in enumerate(stated):
+                units = terms["quantity"][at] * terms["multiplier"][at]
+                is_open = own and not own.price and own.value and units and not own.is_in_pence
+                if is_open and math.isfinite(price := abs(own.value / units)):
+                    prices[at] = price
+                    held.note("the options in {} have no price, and were priced at their market values", [rows[at]])
+        return prices
+
+    def _add(self, rows: Sequence[Row], form: Form, terms: Terms, fields: Terms) -> None:
+        held, where = self._held, f"{self._held.table.source}, row "
+        contracts = make_contracts(form.type, terms, self._types) if min(fields["multiplier"]) > 0 else None
+        names = set(terms["symbol"]) if form.type != "cash" else set()
+        if contracts is None:
+            contracts = [self._contract(row, form, terms, at) for at, row in enumerate(rows)]
+            names = {symbol for item in contracts if item is not None for symbol in item.symbols}
+        if missing := {name: fault for name in names if (fault := self._lacks(name))}:
+            for row, item in zip(rows, contracts, strict=True):
+                for symbol in (symbol for symbol in (item.symbols if item else ()) if symbol in missing):
+                    self.faults.setdefault(row.number, f"{held.table.where(row)}, column symbol: {missing[symbol]}")
+        if (first := next(filter(None, contracts), None)) is None:
+            return
+        fields |= {"instrument": contracts, "origin": [f"{where}{row.number}" for row in rows]}
+        fields |= {"id": terms["id"]} if "id" in terms else {}
+        positions = copies(Position(first, is_style_assumed=form.is_style_assumed), fields)
+        made = zip([row.number for row in rows], positions, strict=True)
+        self.positions.update(item for item in made if item[0] not in self.faults)
+
+    def _contract(self, row: Row, form: Form, terms: Terms, at: int) -> Any:
+        try:
+            contract = make_contract(form.type, {name: column[at] for name, column in terms.items()}, self._types)
+            return Position(contract, multiplier=terms["multiplier"][at]).instrument
+        except InputError as error:
+            self.faults.setdefault(row.number, f"{self._held.where(row)}: {error}")
+            return None
+
+    def _add_notes(self, rows: list[Row], form: Form, option: ListedOption | None, is_size_open: bool) -> None:
+        if not rows:
+            return
+        held, own, first = self._held, contract_terms(self._types[form.type]), rows[0]
+        notes, sized = list(form.notes), [row for row in rows if self.positions[row.number].quantity]
+        self.has_dates |= bool(sized) and (
+            option is not None
+            or any(not self._reader.dated.isdisjoint(held.cells(name, sized)) for name in own if name in held.columns)
+        )
+        for name in held.columns.keys() - {*own, *POSITION_TERMS, *EXTRAS, *WORDS}:
+            if held.cell(first, name).strip("0.,") and not (name == "initial" and "%" in "".join(first.cells)):
+                notes.append(f"{name} does not apply to the type in {{}}, and was not used")
+        if option is not None and form.listed is not None:
+            multiplier = self.positions[first.number].multiplier
+            notes += _listing_notes(option.symbol, form.listed, multiplier, bool(held.cell(first, "underlying")))
+        for text in notes:
+            held.note(text, rows)
+        if is_size_open and option is None:
+            counts_contracts = key(held.table.header[held.columns["quantity"]]) in ("contracts", "lots")
+            is_listed = counts_contracts or held.cell(first, "right")
+            held.note(
+                "the options in {} are on one share each. If they are contracts, add a multiplier",
+                (row for row in rows if is_listed and self.positions[row.number].multiplier == 1),
+            )
+        if form.type == "share" and not held.cell(first, "type") and "description" in held.columns:
+            doubt_shares(held, rows)
+        scale = form.listed.scale if form.listed and option else 1
+        held.note(
+            "the description in {} gives another type, strike or expiry than was read from the row's own columns",
+            (row for row in rows if row.number in self._described and self._is_misnamed(row, form, scale)),
+        )
+
+    def _is_misnamed(self, row: Row, form: Form, scale: int) -> bool:
+        named, item = self._described[row.number], self.positions[row.number].instrument
+        if not form.type.endswith(named.type) or not math.isclose(getattr(item, "strike", 0), named.strike * scale):
+            return True
+        try:
+            return abs(item.expiry - self._reader.until(named.expiry)) > 3 / 365
+        except InputError:
+            return True
+
+    def _refuse(self, rows: Sequence[Row], column: str | None, text: str) -> None:
+        for row in rows:
+            self.faults.setdefault(row.number, f"{self._held.where(row, column)}: {text}")
 
 
-def _is(parameter: inspect.Parameter | None, kind: type) -> bool:
-    return parameter is not None and (
-        parameter.annotation in (kind, kind.__name__) or kind in get_args(parameter.annotation)
-    )
+def _scale(scale: int, terms: Terms, fields: Terms) -> None:
+    """From options on a fraction of an index to fewer on the whole of it."""
+    terms["strike"] = [strike * scale for strike in terms["strike"]]
+    fields["multiplier"] = [size / scale for size in fields["multiplier"]]
+    fields["price"] = [price and price * scale for price in fields.get("price", [None] * len(terms["strike"]))]
+    fields["stated"] = [own and own._replace(price=own.price and own.price * scale) for own in fields["stated"]]
+
+
+def _listing_notes(root: str, listed: Listing, multiplier: float, has_underlying: bool) -> list[str]:
+    subject, notes = f"the {root} options in {{}} are", []
+    if listed.is_adjusted or listed.is_mini:
+        kind = "minis" if listed.is_mini else "adjusted contracts"
+        notes.append(f"{subject} {kind}, and are priced on {multiplier:g} units of {listed.symbol} and nothing else")
+    elif listed.scale != 1:
+        notes.append(f"{subject} priced on {listed.symbol}, at {listed.scale} times their strikes")
+    elif root.casefold() != listed.symbol.casefold() and not listed.is_index and not has_underlying:
+        notes.append(f"{subject} taken to be on {listed.symbol}")
+    if root.lstrip("$^") in ("VIX", "VIXW"):
+        notes.append(f"{subject} priced on the index as if it were a share, and not on its futures")
+    return notes

@@ -2,17 +2,26 @@
 
 import datetime
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from torchrisk.errors import InputError, flag, listing, one_of, suggest
 from torchrisk.instruments import Portfolio, Position
 from torchrisk.instruments.european import SETTLEMENTS
 from torchrisk.market.cells import uncollected
-from torchrisk.market.limits import require_within
+from torchrisk.market.currencies import currency_warning
 from torchrisk.market.listings import Listings
+from torchrisk.market.position_cells import is_typed
 from torchrisk.market.position_columns import position_columns, with_own
-from torchrisk.market.position_rows import Conventions, RowReader
-from torchrisk.market.table import Ambiguous, Row, Source, Table, named_header, read_table
+from torchrisk.market.position_forms import Conventions
+from torchrisk.market.position_rows import RowReader
+from torchrisk.market.statements.groups import complete_groups
+from torchrisk.market.statements.holdings import Holdings
+from torchrisk.market.statements.lots import drop_lots
+from torchrisk.market.statements.other_rows import Others, drop_other_rows
+from torchrisk.market.statements.sections import read_holdings
+from torchrisk.market.statements.totals import drop_unlabelled_total, unmet_totals
+from torchrisk.market.statements.units import currencies, settle_units
+from torchrisk.market.table import Source
 from torchrisk.market.terms import POSITION_TERMS, Types, all_types, contract_terms
 from torchrisk.names import Symbols
 from torchrisk.times import as_date
@@ -21,6 +30,7 @@ from torchrisk.times import as_date
 _FAULTS_EXPLAINED = 200
 
 
+@uncollected()
 def read_positions(
     source: Source,
     *,
@@ -51,60 +61,83 @@ def read_positions(
     settlement = None if settlement is None else one_of("settlement", settlement, SETTLEMENTS)
     symbols = None if symbols is None else list(symbols)
     conventions = Conventions(style, settlement, Listings(symbols))
-    header = named_header("symbol", "type", "quantity", aliases=with_own(columns), least=2)
-    table = read_table(source, header, "the columns symbol, type and quantity", encoding)
-    require_within(table.source, positions=len(table.rows))
-    terms = [*POSITION_TERMS, *(name for kind in types.values() for name in contract_terms(kind))]
     today = datetime.date.today() if asof is None else as_date("asof", asof)
-    reader = RowReader(table, position_columns(table, terms, columns), types, today, decimal, dayfirst, conventions)
-    table.drop_total(lambda row: _is_position(reader, row), anywhere=True)
-    positions, faults = _read_rows(table, reader, _market_check(symbols))
-    if faults and not (skips and positions):
+    parameters = [item for kind in types.values() for item in contract_terms(kind).items()]
+    terms = [*POSITION_TERMS, *(name for name, _ in parameters)]
+    texts = [name for name, parameter in parameters if is_typed(parameter, str)]
+
+    tables, warnings = read_holdings(source, with_own(columns), encoding)
+    holdings = [Holdings(table, position_columns(table, terms, columns), texts, decimal) for table in tables]
+    doubts = _unmet_totals(holdings, [_keep_positions(held, today, dayfirst) for held in holdings])
+    lacks, readers = _market_check(symbols), []
+    for held in holdings:
+        settle_units(held, today)
+        readers.append(RowReader(held, types, today, dayfirst, conventions, lacks))
+    found = {number: item for reader in readers for number, item in reader.positions.items()}
+    faults = dict(sorted(item for pair in zip(holdings, readers, strict=True) for item in _faults(*pair, bool(found))))
+    if faults and not (skips and found):
         heading = [f"{len(faults)} rows cannot be priced:"] * (len(faults) > 1)
-        remedy = ["(skip_unpriced=true goes on without such rows.)"] * bool(positions)
+        remedy = ["(skip_unpriced=true goes on without such rows, and so without their risk.)"] * bool(found)
         raise InputError(("\n  " if heading else " ").join([*heading, *_explained(faults), *remedy]))
+    source_name = tables[0].source
     notes = [
-        f"{table.source}: {text.replace('{}', ('rows ' if rows[1:] else 'row ') + listing(rows), 1)}."
-        for text, rows in reader.notes.items()
+        *(f"Skipped, and so in no figure: {fault}" for fault in _explained(faults)),
+        *doubts,
+        *_held_twice(source_name, [reader.positions for reader in readers]),
+        *currency_warning(source_name, set().union(*map(currencies, holdings))),
+        *warnings,
+        *(text for held in holdings for text in held.warnings),
     ]
-    if len(currencies := {reader.cell(row, "currency").upper() for row in table.rows} - {""}) > 1:
-        notes.append(f"{table.source} is in {listing(sorted(currencies))}. Amounts are added up with no conversion.")
-    skipped = [f"Skipped, and so in no figure: {fault}" for fault in _explained(faults)]
-    return Portfolio(positions, asof=today if reader.has_dates else None, warnings=[*skipped, *table.warnings, *notes])
+    has_dates = any(reader.has_dates for reader in readers)
+    return Portfolio(map(found.__getitem__, sorted(found)), asof=today if has_dates else None, warnings=notes)
 
 
-def _is_position(reader: RowReader, row: Row) -> bool:
-    """Whether a row that says "total" is a position all the same, such as one in TOTAL or in a total market fund."""
-    symbol = reader.cell(row, "symbol")
-    if not symbol or (" " in symbol and "total" in symbol.lower().replace(":", "").split()):
-        return bool(reader.cell(row, "type") and reader.cell(row, "quantity"))
-    is_label = symbol.lower().rstrip(":") in ("total", "totals", "subtotal", "sum", "summe", "gesamt")
-    return not is_label or bool(reader.cell(row, "type") and reader.cell(row, "quantity"))
+def _keep_positions(held: Holdings, asof: datetime.date, dayfirst: bool | None) -> Others:
+    """Leave the table with one row for each position, in the usual units. Gives the rest."""
+    others = drop_other_rows(held, asof, dayfirst)
+    drop_unlabelled_total(held)
+    drop_lots(held, lambda rows: unmet_totals(held, others, rows) == [])
+    others.headings.extend(complete_groups(held))
+    return others
 
 
-@uncollected()
-def _read_rows(
-    table: Table, reader: RowReader, lacks: Callable[[str], str | None]
-) -> tuple[list[Position], dict[int, str]]:
-    """The positions, and the fault of each row that has one."""
-    positions, faults, empty = [], {}, []
-    for row in table.rows:
-        try:
-            position = reader.position(row)
-            if fault := next(filter(None, map(lacks, position.instrument.symbols)), None):
-                raise InputError(f"{table.where(row)}, column symbol: {fault}")
-            positions.append(position)
-        except Ambiguous:
-            raise
-        except InputError as error:
-            name = reader.cell(row, "id") or reader.cell(row, "symbol")
-            faults[row.number] = str(error) + (f" [{name}]" if name and repr(name) not in str(error) else "")
-            empty += [row] * reader.holds_nothing(row)
-    if positions or len(empty) < len(faults):
-        table.drop(empty, "found to hold nothing")
-        for row in empty:
-            del faults[row.number]
-    return positions, faults
+def _unmet_totals(holdings: Sequence[Holdings], others: Sequence[Others]) -> list[str]:
+    values = [
+        sum(filter(None, held.figures("market_value", held.table.rows))) if len(holdings) > 1 else 0
+        for held in holdings
+    ]
+    return [
+        text
+        for held, own, value in zip(holdings, others, values, strict=True)
+        for text in unmet_totals(held, own, elsewhere=sum(values) - value) or ()
+    ]
+
+
+def _faults(held: Holdings, reader: RowReader, has_positions: bool) -> list[tuple[int, str]]:
+    """Each faulty row's number and fault. One that holds nothing is left out, if anything else is there."""
+    rows = [row for row in held.table.rows if row.number in reader.faults]
+    empty = [row for row in rows if held.figure(row, "quantity" if held.cell(row, "quantity") else "market_value") == 0]
+    if has_positions or len(empty) < len(rows):
+        held.table.drop(empty, "found to hold nothing")
+        left_out = {row.number for row in empty}
+        rows = [row for row in rows if row.number not in left_out]
+    names = (held.cell(row, "id") or held.cell(row, "symbol") for row in rows)
+    return [
+        (row.number, (fault := reader.faults[row.number]) + f" [{name}]" * bool(name and repr(name) not in fault))
+        for row, name in zip(rows, names, strict=True)
+    ]
+
+
+def _held_twice(source: str, tables: Sequence[Mapping[int, Position]]) -> list[str]:
+    """A warning of positions that two tables both have, as when one is a summary of the other."""
+    seen: set[tuple[str, float]] = set()
+    rows = []
+    for table in tables if len(tables) > 1 else ():
+        own = {number: (repr(item.instrument), item.units) for number, item in table.items()}
+        rows += [str(number) for number, item in own.items() if item in seen]
+        seen.update(own.values())
+    text = f"{source}: an earlier table has the same positions as rows {listing(rows)}, and both were counted."
+    return [text] * bool(rows)
 
 
 def _market_check(symbols: Iterable[str] | None) -> Callable[[str], str | None]:
@@ -116,7 +149,7 @@ def _market_check(symbols: Iterable[str] | None) -> Callable[[str], str | None]:
     def lacks(symbol: str) -> str | None:
         if symbols is None or names.find(symbol) is not None:
             return None
-        hint = "" if next(hints, None) is None else suggest(symbol, known)
+        hint = "" if next(hints, None) is None else suggest(symbol[:100], known)
         return f"{symbol!r} has no prices. " + hint.replace("Choose from", "There are prices of")
 
     return lacks

@@ -2,101 +2,66 @@
 
 import datetime
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchrisk.errors import InputError
+from torchrisk.errors import InputError, listing, suggest
 from torchrisk.market.dates import Dates, looks_like_date
 from torchrisk.market.numbers import MISSING, Numbers
+from torchrisk.market.price_headers import DATE_NAMES, PRICES, SYMBOL_NAMES, fields_by_symbol, plain_names
+from torchrisk.market.price_series import Fields, Series
 from torchrisk.market.table import Row, Table, column_key
 
-SYMBOL_NAMES = ("symbol", "ticker", "tic", "ric", "code", "asset", "instrument", "security", "stock", "name")
-_DATE_NAMES = ("date", "dates", "trade_date", "datetime", "timestamp", "day", "time", "datum", "fecha", "data")
-_CLOSE = ("close", "close/last", "close_price", "closing_price", "px_last", "last", "last_price", "settle", "price")
-_ADJUSTED = ("adj_close", "adjusted_close", "adjclose", "adjusted", "close_adj", "close_adjusted", "adjusted_price")
-_PRICES = (*_CLOSE, *_ADJUSTED)
-_FIELD = r"(?P<field>adj(?:usted)?[ ._]?close|adjusted|close|open|high|low|volume)"
-_JOINED = [
-    re.compile(pattern, re.IGNORECASE)
-    for pattern in (
-        rf"(?:\(')?{_FIELD}(?:[ ._]|', ')(?P<symbol>.+?)(?:'\))?",
-        rf"(?:\(')?(?P<symbol>.+?)(?:[ ._]|', '){_FIELD}(?:'\))?",
-    )
-]
+COLUMNS = {"date": "date", "symbol": "symbol", "close": "close", "adjusted_close": "adj_close"}
+"""The keys of `columns`, and the titles that they stand for."""
+_REMEDY = "Name it with +columns.prices.{}=NAME"
 
 
-@dataclass(frozen=True)
-class Series:
-    """One symbol's rows, on rising `days`, which are ordinals. The two columns are one where nothing is adjusted."""
-
-    table: Table
-    numbers: Numbers
-    rows: list[Row]
-    days: NDArray[np.int64]
-    close: int
-    adjusted: int
-
-    def prices(self, column: int) -> NDArray[np.float64]:
-        """A column [days], NaN where it has no price."""
-        values = self.numbers.column(self.rows, column, gaps=True)
-        for at in np.flatnonzero(values <= 0)[:1]:
-            raise InputError(
-                f"{self.table.where(self.rows[at], column)}: a price must be above zero, not {values[at]:g}. "
-                "Correct it, or leave the cell empty"
-            )
-        return values
-
-
-def find_header(rows: Sequence[Row]) -> int | None:
-    """The widest row that names a date column, or else the row above the first with a date and as many cells.
-
-    Of a header in several rows, as yfinance writes it, this is the top one.
-    """
-    keys = [set(map(column_key, row.cells)) for row in rows]
-    named = [at for at, row in enumerate(rows) if len(row.cells) > 1 and not keys[at].isdisjoint(_DATE_NAMES)]
-    if named:
-        found = max(named, key=lambda at: (sum(map(bool, rows[at].cells)), at))
-    else:
-        dated = (at for at, (above, row) in enumerate(pairwise(rows)) if _starts_with_date(row, len(above.cells)))
-        if (found := next(dated, -1)) < 0 or looks_like_date(rows[found].cells[0]):
-            return None
-    cells = rows[found].cells
-    if sum(map(bool, cells)) == 1 and cells[0]:
-        return found - 2 if found >= 2 and _is_stacked(rows[found - 2].cells, rows[found - 1].cells) else None
-    return found - 1 if found and not named and _is_stacked(rows[found - 1].cells, cells) else found
-
-
-def read_series(table: Table, name: str | None, decimal: str | None, dayfirst: bool | None) -> dict[str, Series]:
-    """Each symbol's series. `name` is the symbol of a table that names none."""
-    columns = _stacked_columns(table) or _joined_columns(table.header)
-    keys = [column_key(cell) for cell in table.header]
-    dated = _date_column(table, keys)
-    table.drop_total(lambda row: looks_like_date(row.cells[dated]))
-    own = None if columns else _close_columns(dict(zip(keys, range(len(keys)), strict=True)))
-    label = next((keys.index(spelling) for spelling in SYMBOL_NAMES if spelling in keys), None)
-    if own is None and label is not None and len(keys) == 3 and re.search(r"[^\W\d]", table.rows[0].cells[label]):
-        own = (3 - dated - label,) * 2
-    if own is None and not columns:
-        table.require_distinct(table.header)
-        columns = {
-            cell: (at, at) for at, cell in enumerate(table.header) if cell and at != dated and not _is_text(table, at)
+def read_series(
+    table: Table, name: str | None, decimal: str | None, dayfirst: bool | None, columns: Mapping[str, str]
+) -> dict[str, Series]:
+    """Each symbol's series. `name` is the symbol of a table that names none, and `columns` a user's own titles."""
+    renamed = {column_key(str(title)): COLUMNS[own] for own, title in columns.items()}
+    named = fields_by_symbol(table, renamed)
+    keys = plain_names(table.header, renamed)
+    for own, title in columns.items() if not named else ():
+        if COLUMNS[own] not in keys:
+            raise InputError(f"{table.source} has no column {title!r}. {suggest(title, table.header)}")
+    dated = _date_columns(table, keys)
+    table.drop_total(lambda row: looks_like_date(row.cells[dated[0]]))
+    label = next((keys.index(spelling) for spelling in (*SYMBOL_NAMES, "permno") if spelling in keys), None)
+    fields = None if named else Fields.among(dict(zip(keys, range(len(keys)), strict=True)))
+    if fields is None and label is not None and not named and re.search(r"[^\W\d]", table.rows[0].cells[label]):
+        fields = _only_figures(table, label, dated[0])
+    if fields is not None:
+        table.require_distinct(spelling for spelling in keys if spelling in PRICES)
+    elif not named:
+        table.require_distinct(title for at, title in enumerate(table.header) if at not in dated)
+        wide = (at for at, title in enumerate(table.header) if title and at not in dated and not _is_text(table, at))
+        named = {table.header[at]: Fields(at) for at in wide}
+        table.warn_unused([*dated, *(own.close for own in named.values())])
+    used = {at for own in ([fields] if fields else named.values()) for at in own[:2] if at is not None}
+    numbers, dates = Numbers(table, sorted(used), decimal), Dates(table, dated, dayfirst)
+    if fields is not None:
+        return {
+            symbol: Series(table, numbers, *_by_date(table, rows, dates, dated[0]), fields)
+            for symbol, rows in _by_symbol(table, keys, label, name).items()
         }
-        table.warn_unused([dated, *(at for at, _ in columns.values())])
-    elif own is not None:
-        table.require_distinct(spelling for spelling in keys if spelling in _PRICES)
-    used = sorted({at for pair in ([own] if own else columns.values()) for at in pair})
-    numbers, dates = Numbers(table, used, decimal), Dates(table, [dated], dayfirst)
-    if own is None:
-        rows, days = _by_date(table, table.rows, dates, dated)
-        return {symbol: Series(table, numbers, rows, days, *pair) for symbol, pair in columns.items()}
-    groups = _by_symbol(table, label, name)
-    return {
-        symbol: Series(table, numbers, *_by_date(table, rows, dates, dated), *own) for symbol, rows in groups.items()
-    }
+    # Tables that stand side by side each have their own dates.
+    sides = {symbol: max((at for at in dated if at < own.close), default=dated[0]) for symbol, own in named.items()}
+    series: dict[str, Series] = {}
+    for side in dict.fromkeys(sides.values()):
+        beside = {symbol: named[symbol] for symbol in named if sides[symbol] == side}
+        places = [side, *(item.close for item in beside.values())]
+        rows = [
+            row for row in table.rows if len(dated) == 1 or any(row.cells[at].lower() not in MISSING for at in places)
+        ]
+        if rows:
+            ordered = _by_date(table, rows, dates, side)
+            series |= {symbol: Series(table, numbers, *ordered, item) for symbol, item in beside.items()}
+    return series
 
 
 def _is_text(table: Table, column: int) -> bool:
@@ -106,87 +71,74 @@ def _is_text(table: Table, column: int) -> bool:
     return any(row.cells[column].lower() not in MISSING and row.cells[column][0] != "#" for row in table.rows)
 
 
-def _starts_with_date(row: Row, width: int) -> bool:
-    return len(row.cells) == width > 1 and looks_like_date(row.cells[0])
-
-
-def _is_stacked(upper: Sequence[str], lower: Sequence[str]) -> bool:
-    """Whether one of two rows names fields, and the other symbols."""
-    fields = [any(column_key(cell) in _PRICES for cell in cells[1:]) for cells in (upper, lower)]
-    is_data = any(map(looks_like_date, lower[:1])) or any(re.match(r"\d{4}-\d\d-\d\d", cell) for cell in lower)
-    corner = column_key(lower[0]) in ("", "price", "attributes", "symbols", "field", *SYMBOL_NAMES)
-    return len(upper) == len(lower) and fields[0] != fields[1] and all(lower[1:]) and corner and not is_data
-
-
-def _stacked_columns(table: Table) -> dict[str, tuple[int, int]]:
-    """Each symbol's columns, under a header of two rows. It leaves the table with a header of one."""
-    upper, lower = list(table.header), table.rows[0].cells
-    if not _is_stacked(upper, lower):
-        return {}
-    # A spreadsheet merges the cells of the upper row.
-    for at in range(2, len(upper)):
-        upper[at] = upper[at] or upper[at - 1]
-    table.header = ["Date", *(f"{above} {below}" for above, below in zip(upper[1:], lower[1:], strict=True))]
-    table.rows = table.rows[1 if len(table.rows) < 2 or any(table.rows[1].cells[1:]) else 2 :]
-    if not table.rows:
-        raise InputError(f"{table.source} has a header but no rows")
-    table.require_distinct(table.header)
-    fields, symbols = (upper, lower) if any(column_key(cell) in _PRICES for cell in upper[1:]) else (lower, upper)
-    return _by_field({(symbols[at], column_key(fields[at])): at for at in range(1, len(upper))})
-
-
-def _joined_columns(header: Sequence[str]) -> dict[str, tuple[int, int]]:
-    """Each symbol's columns, where they are named like AAPL.Close or Close_AAPL."""
-    if any(column_key(cell) in _PRICES for cell in header):
-        return {}
-    readings = [
-        {
-            (match["symbol"], column_key(match["field"].replace(".", " "))): at
-            for at, match in enumerate(map(pattern.fullmatch, header))
-            if match
-        }
-        for pattern in _JOINED
-    ]
-    return _by_field(max(readings, key=len))
-
-
-def _by_field(places: dict[tuple[str, str], int]) -> dict[str, tuple[int, int]]:
-    fields: dict[str, dict[str, int]] = {}
-    for (symbol, name), at in places.items():
-        fields.setdefault(symbol, {})[name] = at
-    return {symbol: pair for symbol, own in fields.items() if (pair := _close_columns(own))}
-
-
-def _close_columns(places: dict[str, int]) -> tuple[int, int] | None:
-    """The columns of the close and of the adjusted close. Either stands in for the other."""
-    found = [next((places[name] for name in names if name in places), None) for names in (_CLOSE, _ADJUSTED)]
-    present = [at for at in found if at is not None]
-    return (present[0], present[-1]) if present else None
-
-
-def _date_column(table: Table, keys: Sequence[str]) -> int:
-    named = [keys.index(name) for name in _DATE_NAMES if name in keys]
-    # DAY and TIME are tickers too.
-    return next(
-        (at for at in named if looks_like_date(table.rows[0].cells[at])), keys.index("date") if "date" in keys else 0
+def _only_figures(table: Table, label: int, dated: int) -> Fields | None:
+    """A long table's one column of figures is the close, whatever it is called."""
+    others = [at for at, title in enumerate(table.header) if title and at not in (label, dated)]
+    if len(table.header) == 3:
+        return Fields(3 - dated - label)
+    if len({row.cells[label] for row in table.rows}) == 1 and len({row.cells[dated] for row in table.rows}) == len(
+        table.rows
+    ):
+        return None
+    if len(figures := [at for at in others if not _is_text(table, at)]) == 1:
+        return Fields(figures[0])
+    raise InputError(
+        f"{table.source} has dates and symbols, but no column that is known to be the close. It has "
+        f"{listing((repr(table.header[at]) for at in others), 20)}. {_REMEDY.format('close')}"
     )
 
 
-def _by_symbol(table: Table, label: int | None, name: str | None) -> dict[str, list[Row]]:
+def _date_columns(table: Table, keys: Sequence[str]) -> list[int]:
+    """The column of dates, and any others of the same title."""
+    first = table.rows[0].cells
+    named = [keys.index(name) for name in DATE_NAMES if name in keys]
+    # DAY and TIME are tickers too.
+    found = next((at for at in named if looks_like_date(first[at])), keys.index("date") if "date" in keys else 0)
+    again = re.compile(re.escape(keys[found]) + r"([._]\d+)?")
+    others = (at for at in range(found + 1, len(keys)) if again.fullmatch(keys[at]) and looks_like_date(first[at]))
+    return [found, *others]
+
+
+def _by_symbol(table: Table, keys: Sequence[str], label: int | None, name: str | None) -> dict[str, list[Row]]:
     if label is None:
         if name is None:
             raise InputError(f"{table.source} has one symbol's prices but not its name. Give {{symbol: frame}}")
         return {name: table.rows}
+    column = keys.index("permno") if "permno" in keys else label
     groups: dict[str, list[Row]] = {}
     for row in table.rows:
-        groups.setdefault(row.cells[label], []).append(row)
+        groups.setdefault(row.cells[column], []).append(row)
     if "" in groups:
-        raise InputError(f"{table.where(groups[''][0], label)}: the cell is empty. Name the symbol")
+        raise InputError(f"{table.where(groups[''][0], column)}: the cell is empty. Name the symbol")
+    if column != label:
+        return _by_last_ticker(table, keys, groups, label)
     spellings: dict[str, str] = {}
     for symbol in list(groups):
         if (first := spellings.setdefault(symbol.casefold(), symbol)) != symbol:
             groups[first] += groups.pop(symbol)
     return groups
+
+
+def _by_last_ticker(
+    table: Table, keys: Sequence[str], groups: Mapping[str, list[Row]], label: int
+) -> dict[str, list[Row]]:
+    """CRSP numbers each security, whose ticker may change, be used again, or be shared by its classes."""
+    dated = _date_columns(table, keys)[0]
+    dates, classes = Dates(table, [dated], None), [at for at, key in enumerate(keys) if key in ("shrcls", "shareclass")]
+    holders: dict[str, list[tuple[datetime.date, str, str]]] = {}
+    for number, rows in groups.items():
+        last = max((row for row in rows if row.cells[label]), key=lambda row: dates.read(row, dated), default=None)
+        share_class = last.cells[classes[0]] if last and classes else ""
+        holder = dates.read(last or rows[-1], dated), number, share_class
+        holders.setdefault(last.cells[label] if last else number, []).append(holder)
+    found = {}
+    for ticker, own in holders.items():
+        latest = [item for item in own if item[0] == max(own)[0]]
+        has_classes = len({share_class for _, _, share_class in latest} - {""}) == len(latest)
+        for item in own:
+            suffix = item[2] if item in latest and has_classes else item[1]
+            found[ticker if latest == [item] else f"{ticker}.{suffix}"] = groups[item[1]]
+    return found
 
 
 def _is_a_day_early(first: str, days: NDArray[np.int64]) -> bool:
@@ -218,7 +170,8 @@ def _by_date(table: Table, rows: list[Row], dates: Dates, column: int) -> tuple[
         if row.cells != again.cells:
             raise InputError(
                 f"{table.where(again, column)}: {dates.read(row, column)} is in row {row.number} too. "
-                "Keep one row a date"
+                "If they are of one symbol, correct the date. "
+                f"If they are of two, the column of symbols was not found. {_REMEDY.format('symbol')}"
             )
     order = order[~repeated]
     return [rows[at] for at in order.tolist()], days[order]

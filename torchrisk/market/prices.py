@@ -1,6 +1,7 @@
 """A history of prices, from one table or from many."""
 
 import datetime
+import functools
 import glob
 import os
 from collections.abc import Mapping, Sequence
@@ -9,11 +10,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from torchrisk.errors import InputError, listing, suggest
+from torchrisk.errors import InputError, flag, listing, one_of, suggest
+from torchrisk.market.currencies import mixed_currencies
 from torchrisk.market.limits import require_within
-from torchrisk.market.price_layouts import Series, find_header, read_series
+from torchrisk.market.price_headers import DATE_NAMES, find_header
+from torchrisk.market.price_layouts import COLUMNS, read_series
+from torchrisk.market.price_series import Series
 from torchrisk.market.sources import split_sheet
-from torchrisk.market.table import Source, read_table
+from torchrisk.market.table import Source, column_key, read_table
 from torchrisk.names import Symbols
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet", ".pq", ".gz")
@@ -22,7 +26,10 @@ _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", 
 class Prices:
     """Closing prices of `symbols` on rising `dates`. A symbol's are read, and checked, when they are asked for."""
 
-    def __init__(self, source: str, series: Mapping[str, Series], warnings: Sequence[str]) -> None:
+    def __init__(
+        self, source: str, series: Mapping[str, Series], warnings: Sequence[str], adjusted: bool | None = None
+    ) -> None:
+        self._adjusted = adjusted
         self.source = source
         self.symbols = tuple(series)
         self.warnings = tuple(warnings)
@@ -50,19 +57,26 @@ class Prices:
         result = np.full((len(self.dates), len(symbols)), np.nan)
         for at, symbol in enumerate(symbols):
             own = self._series[self.index(symbol)]
-            result[np.searchsorted(self._days, own.days), at] = own.prices(own.adjusted if adjusted else own.close)
+            result[np.searchsorted(self._days, own.days), at] = own.adjusted() if adjusted else own.closes()
         return result
 
     def is_adjusted(self, symbol: str) -> bool:
         """Whether the symbol has an adjusted close beside its close."""
-        own = self._series[self.index(symbol)]
-        return own.adjusted != own.close
+        return self._series[self.index(symbol)].is_adjusted
+
+    def holds_dividends(self, symbol: str) -> bool | None:
+        """Whether a symbol's only closes are adjusted for dividends. None if neither its table nor the user says."""
+        return (
+            True
+            if self._adjusted is None and self._series[self.index(symbol)].fields.adjusted is not None
+            else self._adjusted
+        )
 
     def where(self, date: datetime.date, symbol: str) -> str:
         """The symbol's last close up to `date`, as a message should name it."""
         own = self._series[self.index(symbol)]
         at = max(int(np.searchsorted(own.days, date.toordinal(), side="right")) - 1, 0)
-        return own.table.where(own.rows[at], own.close)
+        return own.table.where(own.rows[at], own.fields.close)
 
 
 def read_prices(
@@ -71,30 +85,40 @@ def read_prices(
     decimal: str | None = None,
     dayfirst: bool | None = None,
     encoding: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    adjusted: bool | None = None,
 ) -> Prices:
     """Read a history of closing prices, in any order of dates.
 
     A table has a column a symbol; or the columns date, symbol and close; or one symbol's prices, and that symbol
     for its file's name. `source` is a file, a frame, a folder, a pattern such as "data/*.csv", a list of those,
     or a mapping from symbols to their own tables. `decimal` ("point" or "comma"), `dayfirst` and `encoding` are
-    needed only if a file leaves them open.
+    needed only if a file leaves them open. `columns` maps date, symbol, close or adjusted_close to the table's own
+    title for it. `adjusted` says whether closes that have no adjusted ones beside them are adjusted for dividends.
     """
+    if not isinstance(columns := columns or {}, Mapping):
+        raise InputError(f"columns must be a mapping such as {{close: Kurs}}, not {columns!r}")
+    columns = {one_of("key of the prices' columns", name, COLUMNS): title for name, title in columns.items() if title}
+    adjusted = None if adjusted is None else flag("adjusted", adjusted)
+    header = functools.partial(
+        find_header, date_names=[column_key(str(columns["date"]))] if "date" in columns else DATE_NAMES
+    )
     series: dict[str, Series] = {}
     sources, warnings = [], []
     for name, item in _tables(source):
-        table = read_table(item, find_header, "a date column and prices", encoding)
-        found = read_series(table, name or _stem(item), decimal, dayfirst)
+        table = read_table(item, header, "a date column and prices", encoding)
+        found = read_series(table, name or _stem(item), decimal, dayfirst, columns)
         if name is not None and len(found) != 1:
             raise InputError(f"{table.source} must hold the prices of {name!r} alone, but has {listing(found)}")
         for symbol, own in found.items():
             if (earlier := series.setdefault(name or symbol, own)) is not own:
-                raise InputError(f"{symbol!r} is in both {earlier.table.source} and {table.source}. Keep one")
+                raise InputError(f"{symbol!r} is in both {earlier.table.source} and {table.source}. Join them into one")
         sources.append(table.source)
-        warnings += table.warnings
+        warnings += [*table.warnings, *mixed_currencies(table)]
     if not series:
         raise InputError(f"{listing(sources) or 'prices'} has no column of prices. Add one")
     is_many = isinstance(source, str | os.PathLike) and len(sources) > 1
-    return Prices(str(source) if is_many else listing(dict.fromkeys(sources), 3), series, warnings)
+    return Prices(str(source) if is_many else listing(dict.fromkeys(sources), 3), series, warnings, adjusted)
 
 
 def _tables(source: Source | Sequence[Source] | Mapping[str, Source]) -> list[tuple[str | None, Source]]:

@@ -54,7 +54,9 @@ def read_stresses(source: Source, *, decimal: str | None = None, encoding: str |
                 symbol = OTHERS if kind == "rate" or symbol in ("", "all", "All") else symbol
                 size = _size(table, numbers, row, at, kind)
                 if own[kind].setdefault(symbol, size) != size:
-                    raise InputError(f"{table.where(row, at)}: an earlier row of {name!r} has another {kind}. Keep one")
+                    raise InputError(
+                        f"{table.where(row, at)}: an earlier row of {name!r} has another {kind}. Rename one"
+                    )
     result = Stresses(
         Stress(name, price=own["price"], vol=own["vol"], rate=own["rate"].get(OTHERS, 0.0))
         for name, own in found.items()

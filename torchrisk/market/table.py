@@ -4,7 +4,7 @@ import functools
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -23,8 +23,18 @@ HeaderFinder = Callable[[Sequence[Row]], int | None]
 """Picks the header among a file's first rows, if it is there."""
 
 _HEADER_WITHIN = 50
-_TOTAL = re.compile(r"(.* )?(sub-? ?)?(totals?|sum):?|(sub-? ?)?totals?\b.*|summe|gesamt|totale|totaal", re.IGNORECASE)
+TOTAL = re.compile(r"(.* )?(sub-? ?)?(totals?|sum):?|(sub-? ?)?totals?\b.*|summe|gesamt|totale|totaal", re.IGNORECASE)
 _UNIT = re.compile(r"_?[(\[](%|[$€£¥]|usd|eur|gbp|chf|jpy|quantity|years?|p\.a\.)[)\]]$|_?(%)$")
+_CURRENCIES = "usd|eur|gbp|gbx|chf|jpy|cad|aud|nzd|hkd|sgd|sek|nok|dkk|inr|cny|zar"
+THOUSANDS = re.compile(r"_?[(\[](?:in_)?[$€£¥]?'?(000s?|thousands|k|millions|mm|mn)[)\]]$")
+_DECORATION = re.compile(rf"_?[$€£¥#]$|^[$€£¥#]_?|_(in_)?({_CURRENCIES})$|_?[(\[]({_CURRENCIES}|p|pence|local)[)\]]$")
+_FOOTER = re.compile(
+    r"((date )?downloaded|(report )?(generated|exported|printed|created)( (at|on|by)|:)"
+    r"|(data |prices? (are )?)?as (of|at)|(source|notes?|disclaimer):|copyright|©|page \d+|end of) ",
+    re.IGNORECASE,
+)
+FIGURE = re.compile(r"[-+(\u2212$€£¥ ]*[.,]?\d[\d.,/:' -]*([eE][-+]?\d+)?[%)$€£¥ ]*")
+"""A number or a date in digits, which no title of a column is."""
 
 
 class Ambiguous(InputError):
@@ -42,6 +52,8 @@ class Table:
     warnings: list[str] = field(default_factory=list)
     percents: set[int] = field(default_factory=set)
     """The known columns whose names say that they are in percent."""
+    above: list[Row] = field(default_factory=list)
+    """The rows before the header."""
 
     def where(self, row: Row, column: int | None = None) -> str:
         """A cell or row, as a message should name it."""
@@ -59,16 +71,27 @@ class Table:
         self.warn_unused(places.values(), known)
         return places
 
-    def find(self, names: Iterable[str], aliases: Aliases) -> dict[str, int]:
-        """The places of those of `names` that are there, under their own name or else their first alias."""
+    def find(
+        self, names: Iterable[str], aliases: Aliases, *, skip: Container[int] = (), repeatable: Container[str] = ()
+    ) -> dict[str, int]:
+        """The places of those of `names` that are there, under their own name or else their first alias.
+
+        A title that is there twice is refused, unless it is that of a `repeatable` name, which takes the first.
+        """
         names = list(dict.fromkeys(names))
-        keys = [name if name in names else column_key(name) for name in map(key, self.header)]
+        titles = ["" if at in skip else key(title) for at, title in enumerate(self.header)]
+        keys = [name if name in names else column_key(name) for name in titles]
         places: dict[str, int] = {}
         for name in names:
             others = [alias for alias in aliases.get(name, ()) if alias not in names]
             if found := next((spelling for spelling in (name, *others) if spelling in keys), None):
-                self.require_distinct(spelling for spelling in keys if spelling == found)
+                self.require_distinct(spelling for spelling in keys if spelling == found and name not in repeatable)
                 places[name] = keys.index(found)
+        for name in (name for name in names if name not in places):
+            free = [at for at, title in enumerate(titles) if title and at not in places.values()]
+            spellings = map(_squashed, (name, *aliases.get(name, ())))
+            if matches := [at for spelling in spellings for at in free if spelling == loose_key(titles[at])]:
+                places[name] = matches[0]
         self.percents |= {at for at in places.values() if "%" in self.header[at]}
         return dict(sorted(places.items(), key=lambda item: item[1]))
 
@@ -91,12 +114,12 @@ class Table:
     def require_distinct(self, names: Iterable[str]) -> None:
         for name, count in Counter(filter(None, names)).most_common(1):
             if count > 1:
-                raise InputError(f"{self.source} has {count} columns named {name!r}. Keep one")
+                raise InputError(f"{self.source} has {count} columns named {name!r}. Give each a title of its own")
 
     def drop_total(self, is_data: Callable[[Row], bool], *, anywhere: bool = False) -> None:
         """Leave out a last row, or any row, that is labelled as a total, unless it `is_data` all the same."""
         rows = self.rows if anywhere else self.rows[-1:]
-        totals = [row for row in rows if not is_data(row) and any(map(_TOTAL.fullmatch, row.cells))]
+        totals = [row for row in rows if not is_data(row) and any(map(TOTAL.fullmatch, row.cells))]
         self.drop(totals, "taken for a total")
 
     def drop(self, rows: Sequence[Row], reason: str) -> None:
@@ -120,15 +143,33 @@ def column_key(name: str) -> str:
     >>> column_key("Strike ($)"), column_key("Adj. Close**")
     ('strike', 'adj_close')
     """
-    return _UNIT.sub("", key(name)).replace("._", "_").strip("*:.#_")
+    return _UNIT.sub("", key(name)).replace("._", "_").strip("*:.#_<>")
+
+
+@functools.lru_cache(4096)
+def loose_key(name: str) -> str:
+    """`column_key` with no spacing or currency, and with an abbreviation spelled out.
+
+    >>> loose_key("Last Price $"), loose_key("Price (cost)"), loose_key("Mkt Val (Market Value)")
+    ('lastprice', 'pricecost', 'marketvalue')
+    """
+    plain = _DECORATION.sub("", THOUSANDS.sub("", column_key(name)))
+    short, _, long = plain.partition("(")
+    letters = iter(_squashed(long))
+    return _squashed(long if long and all(letter in letters for letter in _squashed(short)) else plain)
+
+
+def _squashed(name: str) -> str:
+    return re.sub(r"[^\w%]|_", "", name)
 
 
 def named_header(*names: str, aliases: Aliases | None = None, least: int = 1) -> HeaderFinder:
     """Finds the first row with the most of `names`, if it has at `least` so many."""
-    spellings = [{name, *(aliases or {}).get(name, ())} for name in names]
+    groups = [{name, *(aliases or {}).get(name, ())} for name in names]
+    spellings = [{*group, *map(_squashed, group)} - {""} for group in groups]
 
     def find(rows: Sequence[Row]) -> int | None:
-        keys = ({*map(key, row.cells), *map(column_key, row.cells)} for row in rows)
+        keys = ({own(cell[:100]) for own in (key, column_key, loose_key) for cell in row.cells} for row in rows)
         counts = [sum(not held.isdisjoint(group) for group in spellings) for held in keys]
         return counts.index(max(counts)) if max(counts, default=0) >= least else None
 
@@ -139,14 +180,18 @@ def named_header(*names: str, aliases: Aliases | None = None, least: int = 1) ->
 def read_table(path: Source, find_header: HeaderFinder, expected: str, encoding: str | None = None) -> Table:
     """The table in a text, spreadsheet or Parquet file, or a frame. `expected` describes its header."""
     options, warnings = grids(path, encoding)
-    grid, start = _choose(options, find_header, expected)
-    rows = islice(grid.rows(True), start, None)
-    header = next(rows).cells
+    grid, start = choose_grid(options, find_header, expected)
+    rows = grid.rows(True)
+    *above, (_, header) = islice(rows, start + 1)
     require_within(grid.source, columns=len(header))
     # A header comes again where pages or files were joined.
     body = [row for row in islice(rows, LIMITS["cells"] // len(header) + 1) if row.cells != header]
     require_within(grid.source, cells=len(body) * len(header))
-    table = Table(grid.source, grid.separator, header, body, warnings)
+    return tidied(Table(grid.source, grid.separator, header, body, warnings, above=above))
+
+
+def tidied(table: Table) -> Table:
+    """The table without its notes, and with every row as long as the header."""
     if not table.rows:
         raise InputError(f"{table.source} has a header but no rows")
     _drop_notes(table)
@@ -154,11 +199,13 @@ def read_table(path: Source, find_header: HeaderFinder, expected: str, encoding:
     return table
 
 
-def _choose(options: Sequence[Grid], find_header: HeaderFinder, expected: str) -> tuple[Grid, int]:
+def choose_grid(
+    options: Sequence[Grid], find_header: HeaderFinder, expected: str, within: int = _HEADER_WITHIN
+) -> tuple[Grid, int]:
     """The one sheet that has such a header, or the separator that makes it widest; and the header's place."""
     found, widest, source = [], list[str](), options[0].source if options else "the workbook"
     for grid in options:
-        rows = list(islice(grid.rows(False), _HEADER_WITHIN))
+        rows = list(islice(grid.rows(False), within))
         if (width := max((len(row.cells) for row in rows), default=0)) > len(widest):
             require_within(grid.source, columns=width)
             source, widest = grid.source, max((row.cells for row in rows), key=lambda cells: sum(map(bool, cells)))
@@ -178,14 +225,22 @@ def _drop_notes(table: Table) -> None:
     """Leave out comments, and the prose that exports put under a table."""
     if sum(map(bool, table.header)) < 2:
         return
-    notes = [row for row in table.rows if row.cells[0].startswith("# ") and not any(row.cells[1:])]
+    notes = [row for row in table.rows if " " in row.cells[0] and _is_note(row.cells)]
     for row in reversed(table.rows):
+        if _is_note(row.cells):
+            continue
         cells = [cell for cell in row.cells if cell]
         words = [word for word in cells[0].split() if word.rstrip(":.").isalpha()]
         if len(cells) > 1 or not ((len(words) > 3 and not cells[0].isupper()) or re.match(r"\D{4,}: |\*", cells[0])):
             break
-        notes += [row] * (not cells[0].startswith("# "))
+        notes.append(row)
     table.drop(sorted(notes), "taken for a note")
+
+
+def _is_note(cells: Sequence[str]) -> bool:
+    if cells[0].startswith("# "):
+        return not any(cells[1:])
+    return bool(_FOOTER.match(cells[0] + " ")) and sum(map(bool, cells)) <= 4
 
 
 def _square(table: Table) -> None:
@@ -195,10 +250,12 @@ def _square(table: Table) -> None:
     short = [row for row in uneven if len(row.cells) < named and table.separator]
     for row in uneven:
         if any(row.cells[width:]):
-            raise InputError(
-                f"{table.where(row)} has {len(row.cells)} cells under {width} columns. "
-                f"Put quotes around any value that holds {table.separator!r}"
+            remedy = (
+                f"If a value holds {table.separator!r}, put quotes around it. If a column has no title, give it one"
+                if any(map(FIGURE.fullmatch, row.cells))
+                else "If another table begins there, save each in a file of its own"
             )
+            raise InputError(f"{table.where(row)} has {len(row.cells)} cells under {width} columns. {remedy}")
         row.cells[width:] = [""] * (width - len(row.cells))
     if short:
         rows = listing(str(row.number) for row in short)

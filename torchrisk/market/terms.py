@@ -1,16 +1,18 @@
-"""Makes a position from named terms, as a table's row or a config gives them."""
+"""Makes contracts and positions from named terms, as a table's rows or a config give them."""
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
 
 from torchrisk.errors import InputError, one_of
 from torchrisk.instruments import TYPES, Instrument, Position
 from torchrisk.market.table import key
 
 Types = Mapping[str, type[Instrument]]
+Item = TypeVar("Item")
 
+_FEW = 16
 POSITION_TERMS = ("id", "symbol", "type", "quantity", "multiplier", "price")
 
 _signature: Callable[[type], inspect.Signature] = functools.cache(inspect.signature)
@@ -24,27 +26,64 @@ def all_types(own: Types | None) -> dict[str, type[Instrument]]:
     return TYPES | {key(name): kind for name, kind in (own or {}).items()}
 
 
-def type_named(name: Any, types: Types) -> type[Instrument]:
-    return types[one_of("type", key(name) if key(str(name)) in types else name, types)]
-
-
 def contract_terms(kind: type[Instrument]) -> dict[str, inspect.Parameter]:
     """What the class takes besides its symbol."""
     return {name: term for name, term in _signature(kind).parameters.items() if name != "symbol"}
 
 
+def make_contract(name: str, terms: Mapping[str, Any], types: Types) -> Instrument:
+    """The contract of the type `name`, from those of the `terms` that are its own."""
+    own = contract_terms(types[name])
+    needed = [term for term, parameter in own.items() if parameter.default is inspect.Parameter.empty]
+    for term in ("symbol", "quantity", *needed):
+        if term not in terms:
+            raise InputError(f"type {name!r} needs a value for {term}. Add it")
+    return types[name](symbol=terms["symbol"], **{term: terms[term] for term in own if term in terms})
+
+
+def make_contracts(name: str, columns: Mapping[str, Sequence[Any]], types: Types) -> list[Instrument] | None:
+    """Many contracts at once, from a column for each term, or None if they must be made one by one.
+
+    A built-in type checks each number against fixed bounds and keeps it as it is. So if the rows that hold a column's
+    extremes make contracts, every other row's is a copy of one of those with its own numbers.
+    """
+    kind, symbols = types[name], columns.get("symbol", ())
+    if kind not in TYPES.values() or len(symbols) < _FEW or "|" in "".join(set(symbols)):
+        return None
+    free = ["symbol", *(term for term in (*(kind.batched or ()), "implied_vol") if term in columns)]
+    if any(len(set(columns[term])) > 1 for term in contract_terms(kind) if term in columns and term not in free):
+        return None
+    rows = {columns[term].index(extreme(columns[term])) for term in free for extreme in (min, max)}
+    try:
+        samples = [make_contract(name, {term: own[row] for term, own in columns.items()}, types) for row in rows]
+    except InputError:
+        return None
+    if any(vars(item) | dict.fromkeys(free) != vars(samples[0]) | dict.fromkeys(free) for item in samples):
+        return None
+    return copies(samples[0], {term: columns[term] for term in free})
+
+
+def copies(original: Item, columns: Mapping[str, Sequence[Any]]) -> list[Item]:
+    """Copies of a frozen object, each with one row of `columns` for its fields. Nothing is checked."""
+    items = [object.__new__(type(original)) for _ in next(iter(columns.values()))]
+    states, shared = list(map(vars, items)), vars(original)
+    for state in states:
+        state.update(shared)
+    for name, values in columns.items():
+        for state, value in zip(states, values, strict=True):
+            state[name] = value
+    return items
+
+
 def make_position(terms: Mapping[str, Any], types: Types, origin: str) -> Position:
     """The position with these `terms`, every one of which must apply to its type."""
     try:
-        kind = type_named(terms.get("type"), types)
-        own = contract_terms(kind)
-        needed = [name for name, term in own.items() if term.default is inspect.Parameter.empty]
-        for name in ("symbol", "quantity", *needed):
-            if name not in terms:
-                raise InputError(f"type {terms['type']!r} needs a value for {name}. Add it")
+        given = terms.get("type")
+        kind = one_of("type", key(str(given)) if key(str(given)) in types else given, types)
+        own = contract_terms(types[kind])
         for name in terms:
-            one_of(f"{terms['type']} term", name, (*POSITION_TERMS, *own))
-        instrument = kind(symbol=terms["symbol"], **{name: terms[name] for name in own if name in terms})
+            one_of(f"{kind} term", name, (*POSITION_TERMS, *own))
+        instrument = make_contract(kind, terms, types)
         label = None if terms.get("id") is None else str(terms["id"])
         sizes = {"multiplier": terms.get("multiplier", 1), "price": None if "price" in own else terms.get("price")}
         return Position(instrument, terms["quantity"], **sizes, id=label, origin=origin)

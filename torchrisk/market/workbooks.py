@@ -13,10 +13,11 @@ from xml.etree import ElementTree
 
 from torchrisk.errors import InputError, suggest
 from torchrisk.market.cells import Grid, Row, typed_rows
-from torchrisk.market.limits import require_within
+from torchrisk.market.limits import LIMITS, require_within
 from torchrisk.names import Names
 
 _EXTENT = re.compile(rb'<dimension ref="(?:\w+:)?([A-Z]+)(\d+)"')
+_FILLED = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"[^>/]*>\s*<(?!/)')
 _ERROR = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"[^>]*>(?:<f[^>]*/>|<f[^>]*>[^<]*</f>)?<v>([^<]*)')
 _UNSAVED = re.compile(rb'<c r="([A-Z]+)(\d+)"(?![^>]* t="str")[^>]*><f[^>]*>([^<]*)</f>(?:<v ?/>|<v></v>)?</c>')
 _DAMAGE = (zipfile.BadZipFile, zlib.error, ElementTree.ParseError, KeyError, EOFError, OSError, RuntimeError)
@@ -38,14 +39,27 @@ def sheet_grids(source: str, data: bytes, sheet: str | None) -> list[Grid]:
         grids = []
         for name in names:
             label, part = f"{source}#{name}" if len(sheets) > 1 else source, parts.get(name, b"")
-            if extent := _EXTENT.search(part, 0, 4096):
-                require_within(label, cells=(_column(extent[1]) + 1) * int(extent[2]))
-            grids.append(Grid(label, "", functools.partial(_rows, book.get_sheet_by_name(name), part)))
+            _require_extent(label, part)
+            own = book.get_sheet_by_name(name)
+            grids.append(Grid(label, "", functools.partial(_rows, own, part), own.height))
     except (calamine.CalamineError, *_DAMAGE) as error:
         raise InputError(
             f"{source} is damaged, has a password or is not a workbook ({error}). Save it again as xlsx or CSV"
         ) from None
     return grids
+
+
+def _require_extent(source: str, part: bytes) -> None:
+    """A sheet is read as a full rectangle. The extent that it states takes in cells that are only formatted."""
+    stated = _EXTENT.search(part, 0, 4096)
+    if stated and (_column(stated[1]) + 1) * int(stated[2]) <= LIMITS["cells"]:
+        return
+    letters, last = {b"A"}, 1
+    for cell in _FILLED.finditer(part):
+        letters.add(cell[1])
+        last = max(last, int(cell[2]))
+    widest = max(letters, key=_column)
+    require_within(f"{source}, out to column {widest.decode()} and row {last},", cells=(_column(widest) + 1) * last)
 
 
 def _rows(sheet: Any, part: bytes, strict: bool) -> Iterator[Row]:

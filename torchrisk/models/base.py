@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchrisk.errors import InputError, flag, number, suggest
+from torchrisk.memory import require_memory
 from torchrisk.models.calendar import TradingClock
 from torchrisk.models.correlation import correlation_matrix
 from torchrisk.models.curve import ZeroCurve
@@ -31,8 +32,14 @@ Times = float | Sequence[float] | Tensor
 Dynamics = Heston | Merton | None
 """How an asset departs from GBM, if it does."""
 
-_HIGH_VOL = 3.0
+HIGH_VOL = 3.0
 _HIGH_RATE = 0.5
+_BY_ASSET = (
+    *("spot", "vol", "dividend", "drift", "vol_of_vol", "vol_correlation", "_vol_shift"),
+    *("shown_yields", "drift_follows_yield"),
+)
+# A correlation matrix, its checks and its root hold about this many numbers for each pair.
+_NUMBERS_A_PAIR = 8
 
 
 class ScenarioLaw(Protocol):
@@ -41,6 +48,16 @@ class ScenarioLaw(Protocol):
     def sampler(self, model: "Model", horizon: float, device: torch.device) -> Callable[[int, Noise], Tensor]:
         """From a count and noise to float64 log returns [assets, scenarios] of the model's symbols, in its order."""
         ...
+
+
+class EarlierFit:
+    """Gives the model that release 0.1 fitted to the same prices. It holds them, so it stays in its own process."""
+
+    def __init__(self, fit: "Callable[[], Model] | None") -> None:
+        self.fit = fit
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return EarlierFit, (None,)
 
 
 class Model:
@@ -77,6 +94,9 @@ class Model:
         self.symbols = (symbols,) if isinstance(symbols, str) else tuple(map(str, symbols))
         if not self.symbols:
             raise InputError("a model needs at least one symbol")
+        require_memory(
+            8 * _NUMBERS_A_PAIR * len(self.symbols) ** 2, f"a model of {len(self.symbols):,} symbols", "Use fewer"
+        )
         self._names = Symbols(self.symbols)
         if len(set(self.symbols)) < len(self.symbols):
             raise InputError(f"symbol {Counter(self.symbols).most_common(1)[0][0]!r} is in the model twice")
@@ -88,6 +108,14 @@ class Model:
         self.dividend = self._per_asset("dividend", dividend, default=torch.zeros_like(self.vol))
         carry = self.rate - self.dividend
         self.drift = carry if drift is None else self._per_asset("drift", drift, default=carry)
+        named = {self.index(str(symbol)) for symbol in drift} if isinstance(drift, Mapping) else set()
+        is_default = drift is None or isinstance(drift, Mapping)
+        self.drift_follows_yield = torch.tensor(
+            [is_default and asset not in named for asset in range(len(self.symbols))]
+        )
+        self.shown_yields = torch.zeros_like(self.vol)
+        """Those that were read from adjusted closes, and not given. Cash dividends take their place."""
+        self.first_release = EarlierFit(None)
         repair = flag("repair_correlation", repair_correlation)
         self.correlation, repairs = correlation_matrix(correlation, self.symbols, repair=repair)
         self.asof = None if asof is None else as_date("asof", asof)
@@ -202,7 +230,11 @@ class Model:
         if self.asof and table.asof and self.asof != table.asof:
             raise InputError(f"the market is as of {self.asof}, but ex-dates count from {table.asof}. Give one asof")
         model = copy.copy(self)
-        model.schedules, warnings = table.schedules(self.symbols, self.spot.tolist(), self.dividend.tolist())
+        given = self.dividend - self.shown_yields
+        model.schedules, warnings = table.schedules(self.symbols, self.spot.tolist(), given.tolist())
+        replaced = self.shown_yields * torch.tensor(list(map(bool, model.schedules)))
+        model.dividend, model.shown_yields = self.dividend - replaced, self.shown_yields - replaced
+        model.drift = self.drift + replaced * self.drift_follows_yield
         model.asof, model.warnings = self.asof or table.asof, (*self.warnings, *warnings)
         return model
 
@@ -235,7 +267,7 @@ class Model:
         model = copy.copy(self)
         model.symbols = tuple(self.symbols[asset] for asset in kept)
         model._names = Symbols(model.symbols)
-        for name in ("spot", "vol", "dividend", "drift", "vol_of_vol", "vol_correlation", "_vol_shift"):
+        for name in _BY_ASSET:
             setattr(model, name, getattr(self, name)[kept])
         model.correlation = self.correlation[kept][:, kept]
         model.dynamics = tuple(self.dynamics[asset] for asset in kept)
@@ -271,13 +303,12 @@ class Model:
 
     def _unit_warnings(self) -> list[str]:
         """Warnings of fractions that look like percentages."""
-        sizes = {
-            "rate": (abs(self.rate), _HIGH_RATE),
-            "vol": (float(self.vol.max()), _HIGH_VOL),
-            "dividend": (float(self.dividend.abs().max()), _HIGH_RATE),
-        }
+        found = []
+        for name, values, limit in (("vol", self.vol, HIGH_VOL), ("dividend", self.dividend, _HIGH_RATE)):
+            at = int(values.abs().argmax())
+            found.append((name, float(values[at]), f" for {self.symbols[at]!r}", limit))
         return [
-            f"A {name} of {size:g} means {100 * size:g}% a year. If {size:g}% was meant, write {size / 100:g}."
-            for name, (size, limit) in sizes.items()
-            if size > limit
+            f"A {name} of {size:g}{whose} means {100 * size:g}% a year. If {size:g}% was meant, write {size / 100:g}."
+            for name, size, whose, limit in [("rate", self.rate, "", _HIGH_RATE), *found]
+            if abs(size) > limit
         ]

@@ -5,6 +5,7 @@ import contextlib
 import hmac
 import ipaddress
 import json
+import re
 import time
 from collections.abc import AsyncIterator
 from importlib import resources
@@ -26,6 +27,7 @@ MOST_STATES = 10_000
 _WATCH_SECONDS = 0.25
 # Work on more bytes than this leaves the event loop, so that it does not hold up single states.
 _SMALL = 2**14
+_HOST = re.compile(r"([\w.]+|\[[\da-fA-F:.]+\])(:\d{1,5})?", re.ASCII)
 _POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; connect-src 'self'; img-src data:"
 
 _STATE = {
@@ -105,8 +107,10 @@ def create_app(live: LiveMonitor, token: str | None = None) -> FastAPI:
                 )
             return
         # Any page in a browser on this machine can reach loopback, under its own site's name or from its own origin.
-        host, origin = request.headers.get("host", ""), request.headers.get("origin")
-        if not is_loopback(request.url.hostname or "") or (origin is not None and origin.partition("//")[2] != host):
+        # The header is judged as it came: `request.url` puts the server's own address in place of one it cannot parse.
+        host, origin = ",".join(request.headers.getlist("host")), request.headers.get("origin")
+        name = _HOST.fullmatch(host)
+        if not (name and is_loopback(name[1])) or (origin is not None and origin.partition("//")[2] != host):
             raise HTTPException(403, "without a token, the server answers only at localhost, and no other site's pages")
 
     limits = f"A request holds at most {MOST_BYTES >> 20} MiB and {MOST_STATES:,} states."

@@ -3,6 +3,7 @@
 A kernel's cache is renewed only when its own file changes: after a change here, delete the `__pycache__` folders.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numba
 import numpy as np
 import torch
+from numba.core.caching import FunctionCache
 from numpy import float32, int32
 from numpy.typing import NDArray
 from torch import Tensor
@@ -23,12 +25,28 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {
 inline: Callable[..., Any] = numba.njit(inline="always", **_OPTIONS)
 
 
+class _Cache(FunctionCache):
+    """A cache only saves time, so a full disk or a damaged entry is no reason to stop. Numba's own raises."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(*arguments)
+
+
 def kernel(function: Callable[..., Any], *, reorders_sums: bool = False) -> Any:
     options = _OPTIONS | {"fastmath": {"contract", "reassoc"}} if reorders_sums else _OPTIONS
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # A read-only install with no cache folder: compile in each process.
-        return numba.njit(**options)(function)
+    compiled: Any = numba.njit(**options)(function)
+    with contextlib.suppress(RuntimeError):  # A read-only install with no cache folder compiles in each process.
+        compiled._cache = _Cache(function)
+    return compiled
 
 
 def suits(*tensors: Tensor) -> bool:

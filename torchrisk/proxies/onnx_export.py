@@ -36,7 +36,7 @@ def to_onnx(proxy: ValueProxy) -> bytes:
         with warnings.catch_warnings(action="ignore"):
             names = {"input_names": ["scenarios"], "output_names": ["values"]}
             shapes = ({0: torch.export.Dim("count")},)
-            program = torch.onnx.export(module, (example,), dynamic_shapes=shapes, verbose=False, **names)  # type: ignore[arg-type]
+            program = torch.onnx.export(module, (example,), dynamo=True, dynamic_shapes=shapes, verbose=False, **names)  # type: ignore[arg-type]
     finally:
         logger.setLevel(level)
     assert program is not None

@@ -15,7 +15,7 @@ from torchrisk.reports.terminal import console, plain_table, print_warnings
 _ZONES = {"green": "#dff0e3", "yellow": "#fdf1c7", "red": "#f8d9dc"}
 
 
-def print_backtest(result: Backtest) -> None:
+def print_backtest(result: Backtest, horizon: object = None) -> None:
     def ratio(test: Ratio) -> str:
         return f"{test.statistic:.2f} (p {test.p_value:.2g})"
 
@@ -30,15 +30,15 @@ def print_backtest(result: Backtest) -> None:
     if span < len(result.dates):
         shares = (" / ".join(f"{share:.0%}" for share in test.zones.values()) for test in tests)
         table.add_row("Time green / yellow / red", *shares)
-    out = console()
-    out.print(f"{result.model}: {len(result.dates):,} forecasts from {result.dates[0]} to {result.ends[-1]}\n")
+    out, held = console(), "" if horizon is None else f", each for {horizon}"
+    print_warnings(result.warnings)
+    out.print(f"{result.model}: {len(result.dates):,} forecasts from {result.dates[0]} to {result.ends[-1]}{held}\n")
     out.print(table, soft_wrap=False)
     out.print("\nA small p speaks against the forecasts.")
     for test in map(result.es_test, result.es):
         error = "" if test.standard_error is None else f", with a standard error of {test.standard_error:.2f}"
         verdict = "cannot be tested" if test.ratio is None else f"loss over forecast is {test.ratio:.2f}{error}"
         out.print(f"ES {100 * test.level:g}%, on the {test.days} dates past the VaR at that level: {verdict}.")
-    print_warnings(result.warnings)
 
 
 def plot_backtest(result: Backtest) -> Figure:

@@ -19,16 +19,18 @@ from torchrisk.estimators import Regression
 from torchrisk.estimators.base import finite_distribution
 from torchrisk.estimators.integration import sobol_losses
 from torchrisk.estimators.run import THIN_TAIL
-from torchrisk.instruments import Portfolio
-from torchrisk.market.calibration import DEFAULT_WINDOW, moments, with_fitted_law
+from torchrisk.instruments import Portfolio, Position
+from torchrisk.market.calibration import DEFAULT_WINDOW, fitted_gbm, with_fitted_law
 from torchrisk.market.history import FEW_RETURNS, PriceHistory, carried_forward
 from torchrisk.market.prices import Prices
+from torchrisk.market.yields import holds_dividends, unknown_adjustment
 from torchrisk.measures import ExpectedShortfall, LossDistribution, Measure, ValueAtRisk
-from torchrisk.models import GBM, Dividends, Historical, Model, StudentT, ZeroCurve
+from torchrisk.models import Dividends, Historical, Model, StudentT, ZeroCurve
 from torchrisk.models.base import PerAsset
 from torchrisk.noise import Noise, Sobol, Stream
 from torchrisk.reports.backtest_results import Backtest
 from torchrisk.simulation import Engine, LocalEngine, PortfolioProblem, Progress, Sampler
+from torchrisk.simulation.horizon import horizon_warnings
 from torchrisk.simulation.learning import lesson
 from torchrisk.simulation.sampler import root_stream
 from torchrisk.simulation.scenarios import ScenarioSource
@@ -52,9 +54,9 @@ def backtest(
     law: StudentT | Historical | None = None,
     rate: float | ZeroCurve = 0.0,
     window: int | None = DEFAULT_WINDOW,
-    shrinkage: float | None = None,
+    shrinkage: float | str | None = None,
     drift: PerAsset | None = None,
-    dividend: PerAsset = 0.0,
+    dividend: PerAsset | None = None,
     dividends: Dividends | None = None,
     budget: float | None = None,
     seed: int = 0,
@@ -78,21 +80,24 @@ def backtest(
     rows, step, warnings = _forecast_rows(history, time, start, window)
     logs, first_row = np.log(carried_forward(history.adjusted)), 0 if window is None else max(rows[0] - window, 0)
     settings.setdefault("valuation_samples", _PATHS)
-    found, losses = [], []
+    found, losses, has_dividends = [], [], np.array(holds_dividends(history), dtype=bool)
     for row in rows:
         past = history.until(history.dates[row], window)
-        model = GBM(past.symbols, spot=spots, **moments(past, shrinkage, drift, None), rate=rate, dividend=dividend)
+        model = fitted_gbm(past, spots, shrinkage, drift, dividend, rate=rate)
         fitted = with_fitted_law(model if dividends is None else model.with_dividends(dividends), law, past)
         problem = PortfolioProblem(fitted, portfolio, time, engine=engine, **settings)
         # Noise by date, so that a forecast does not depend on which others are made.
         stream = root_stream(problem, seed).child("backtest", history.dates[row].toordinal())
-        moves = dict(zip(past.symbols, (logs[row + step] - logs[row]).tolist(), strict=True))
+        # A share earns its yield besides its price's move, so that comes out of a return that has dividends in it.
+        paid = fitted.dividend.numpy() * problem.horizon * has_dividends
+        moves = dict(zip(past.symbols, (logs[row + step] - logs[row] - paid).tolist(), strict=True))
         with engine.start(problem.device) as workers, torch.no_grad():
             distribution = _forecast(problem, Sampler(problem, stream, workers), budget)
             found.append([item.evaluate(distribution) for item in wanted])
             losses.append(_realised_loss(problem, moves, stream.child("realised")))
         if row == rows[0]:
-            warnings += problem.warnings + _thin_tails(wanted, budget)
+            unknown = unknown_adjustment(past, fitted.dividend.numpy())
+            warnings += dict.fromkeys([*problem.warnings, *unknown, *_thin_tails(wanted, budget)])
         if progress is not None:
             progress("Backtest", len(losses) / len(rows))
     used = history.until(history.dates[-1], len(history.dates) - 1 - first_row)
@@ -104,12 +109,13 @@ def backtest(
         {item.level: values for item, values in series if isinstance(item, ValueAtRisk)},
         {item.level: values for item, values in series if isinstance(item, ExpectedShortfall)},
         "GBM" if law is None else str(law),
-        [*used.warnings(used.dates[-1]), *warnings],
+        [*horizon_warnings(horizon), *used.warnings(used.dates[-1]), *warnings],
     )
 
 
 def _at_model_vols(portfolio: Portfolio) -> Portfolio:
-    """Today's implied vols and prices say nothing of a past date's."""
+    """Today's implied vols and prices say nothing of a past date's, and nor does an option's value."""
+    portfolio = Portfolio(map(_without_marks, portfolio), asof=portfolio.asof, warnings=portfolio.warnings)
     if all(item.price is None and item.instrument.implied_vol is None for item in portfolio):
         return portfolio
     plain: dict[str, Any] = {"implied_vol": None}
@@ -119,6 +125,12 @@ def _at_model_vols(portfolio: Portfolio) -> Portfolio:
     positions = (replace(item, instrument=own, price=None) for item, own in zip(portfolio, contracts, strict=True))
     note = "The positions' own implied vols and prices were not used: each date prices at its fitted vols."
     return Portfolio(positions, asof=portfolio.asof, warnings=[*portfolio.warnings, note])
+
+
+def _without_marks(position: Position) -> Position:
+    if position.stated is None or not position.instrument.dates():
+        return position
+    return replace(position, stated=position.stated._replace(price=None, value=None))
 
 
 def _with_quantiles(measures: Measure | Iterable[Measure] | None) -> list[Measure]:

@@ -10,7 +10,7 @@ from torchrisk.market.option_symbols import is_option_symbol
 from torchrisk.models import Model
 from torchrisk.reports.figures import spreadsheet_text
 from torchrisk.reports.trial_log import csv_bytes
-from torchrisk.simulation import PortfolioProblem
+from torchrisk.simulation import PortfolioProblem, Reconciliation
 from torchrisk.simulation.stresses import StressLoss
 from torchrisk.times import TradingDays, date_at
 
@@ -48,7 +48,7 @@ def with_id(portfolio: Portfolio, index: int) -> str:
     return in_words(portfolio, index) + (f" ({name})" if name and not is_option_symbol(name) else "")
 
 
-def heading(problem: PortfolioProblem) -> str:
+def heading(problem: PortfolioProblem | Reconciliation) -> str:
     asof, count = problem.portfolio.asof or problem.model.asof, len(problem.portfolio)
     return f"{count:,} position{'s' * (count > 1)}{f' as of {asof}' * bool(asof)}, held for {problem.period}."
 
@@ -71,12 +71,12 @@ def contributions_csv(result: Result, portfolio: Portfolio) -> bytes:
         own = portfolio.positions[item.position]
         which = position_name(portfolio, item.position), own.instrument.symbol, type_name(own), own.quantity
         rows.append([*which, item.name, item.parameter, item.estimate, item.low, item.high])
-    return _csv("position,symbol,type,quantity,name,parameter,estimate,low,high", rows)
+    return csv_table("position,symbol,type,quantity,name,parameter,estimate,low,high", rows)
 
 
 def stresses_csv(losses: Sequence[StressLoss]) -> bytes:
-    return _csv("name,loss,low,high", ([item.stress.name, item.estimate, item.low, item.high] for item in losses))
+    return csv_table("name,loss,low,high", ([item.stress.name, item.estimate, item.low, item.high] for item in losses))
 
 
-def _csv(header: str, rows: Iterable[Sequence[object]]) -> bytes:
+def csv_table(header: str, rows: Iterable[Sequence[object]]) -> bytes:
     return csv_bytes([header.split(","), *(list(map(spreadsheet_text, row)) for row in rows)])

@@ -33,6 +33,7 @@ def html_report(
     no_book = note("This does not apply: the problem has no book of positions to look into.")
     rows = list(_flattened(settings or {}))
     sections = {
+        **({"Warnings": _warnings(result)} if result.warnings else {}),
         "Figures": _figures(result),
         "Warnings": _warnings(result),
         "Loss distribution": picture(

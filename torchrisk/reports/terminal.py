@@ -1,6 +1,6 @@
 """Results and progress for a terminal."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import astuple
 
@@ -34,10 +34,21 @@ def plain_table(first: str, *numbers: str) -> Table:
     return Table(Column(first, overflow="fold"), *columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
 
 
-def print_result(result: Result, book: simulation.PortfolioProblem | None = None) -> None:
-    """The figures on standard output, and the warnings on standard error. With its `book`, say what they are of."""
-    if book is not None:
-        console().print(heading(book), printable(f"Model: {model_in_words(book.model)}."), "", sep="\n")
+def print_result(
+    result: Result,
+    book: simulation.PortfolioProblem | None = None,
+    *,
+    period: object = None,
+    shown: Sequence[str] = (),
+) -> None:
+    """The warnings not yet `shown` on standard error, then the figures, under what they are of."""
+    print_warnings([text for text in result.warnings if text not in shown])
+    count = len(result.warnings)
+    lines = [heading(book), printable(f"Model: {model_in_words(book.model)}.")] if book else []
+    lines += [f"Horizon: {period}."] * (book is None and period is not None)
+    lines += [f"Read the {f'{count} warnings' if count > 1 else 'warning'} on standard error first."] * bool(count)
+    if lines:
+        console().print(*lines, "", sep="\n")
     names = ("Estimate", "Low", "High", *["Bias"] * any(item.bias is not None for item in result.measures))
     table = plain_table("", *names)
     if result.value is not None and result.value_low is not None and result.value_high is not None:
@@ -71,7 +82,6 @@ def print_result(result: Result, book: simulation.PortfolioProblem | None = None
     out.print(
         f"{result.estimator}: {cost.inner_samples:,} inner samples, {cost.scenarios:,} scenarios, {cost.seconds:.2f} s"
     )
-    print_warnings(result.warnings)
 
 
 def _error_tables(result: Result, has_grid: bool) -> Iterator[results.Table]:
@@ -136,9 +146,15 @@ def print_validation(report: Validation, warnings: list[str]) -> None:
         else "is free of the samples' noise, and can fall below zero"
     )
     out = console()
+    print_warnings(warnings)
     out.print(table, soft_wrap=False)
     out.print(f"\nOn {report.scenarios:,} unseen scenarios, with standard errors. The MSE {noise}.")
-    print_warnings(warnings)
+
+
+def print_horizon(problem: object) -> None:
+    """If the problem is a book's."""
+    if isinstance(problem, simulation.PortfolioProblem):
+        console().print(heading(problem))
 
 
 def print_warnings(warnings: list[str]) -> None:

@@ -7,6 +7,7 @@ from torchrisk.simulation.portfolio_problem import PortfolioProblem
 from torchrisk.simulation.problem import Problem, SplitProblem
 from torchrisk.simulation.quadratic import QuadraticProblem
 from torchrisk.simulation.ray_engine import RayEngine
+from torchrisk.simulation.reconciliation import Reconciliation, reconcile
 from torchrisk.simulation.sampler import Progress, Sampler
 from torchrisk.simulation.stresses import Stress, stress
 from torchrisk.simulation.subsampling import Subsampled
@@ -22,9 +23,11 @@ __all__ = [
     "Progress",
     "QuadraticProblem",
     "RayEngine",
+    "Reconciliation",
     "Sampler",
     "SplitProblem",
     "Stress",
     "Subsampled",
+    "reconcile",
     "stress",
 ]

@@ -39,6 +39,13 @@ def book_warnings(model: Model, portfolio: Portfolio) -> Iterator[str]:
             "Early exercise follows a policy that was fitted on paths, so these are worth a little more than their "
             f"values here, often 0.1% to 1%, which no interval covers: {listing(regressed)}."
         )
+    if shown := [
+        f"{name!r} ({own:.2%})" for name, own in zip(model.symbols, model.shown_yields.tolist(), strict=True) if own
+    ]:
+        yield (
+            f"The closes and adjusted closes show dividend yields, which were taken to go on: {listing(shown, 20)}. "
+            "model.dividend or dividends=FILE gives others."
+        )
     if ended := list(_ended_dividends(model, portfolio)):
         yield f"Contracts run well past the last cash dividend, and none is assumed after it, on {listing(ended, 20)}."
 

@@ -6,12 +6,12 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from torchrisk.errors import listing
+from torchrisk.errors import InputError, listing
 from torchrisk.instruments import Portfolio, Position
 from torchrisk.instruments.european import Option
 from torchrisk.models import Model
 from torchrisk.models.calendar import TradingClock, trading_dates
-from torchrisk.times import INSTANT, TRADING_DAYS, TradingDays, date_at, year_fraction
+from torchrisk.times import INSTANT, TRADING_DAYS, TradingDays, date_at, year_fraction, years
 
 _MATERIAL = 0.1
 
@@ -33,13 +33,27 @@ class Horizon(NamedTuple):
         return f"{length}, to {self.date}" if self.date else length
 
 
+def checked_horizon(horizon: float | str) -> float:
+    if (time := years("horizon", horizon)) <= INSTANT:
+        raise InputError("horizon must be above zero, such as 10d or 0.04")
+    return time
+
+
+def horizon_warnings(horizon: object) -> list[str]:
+    """A bare whole number is often meant as days."""
+    text = str(horizon).strip()
+    length = f"{text} year{'s' * (text != '1')}"
+    return [f"horizon={text} is {length}. For trading days write {text}d, and for years {text}.0."] * text.isdecimal()
+
+
 def horizon_of(time: float, model: Model, portfolio: Portfolio, calendar: str | None) -> Horizon:
     """With no dated contract or dividend, a date would change nothing, so trading days stay 1/252 of a year each."""
     asof = portfolio.asof or model.asof
     if not isinstance(time, TradingDays) or asof is None or calendar is None:
         return Horizon(float(time), date_at(asof, time), time.count if isinstance(time, TradingDays) else None)
     end = trading_dates(calendar, asof, time.count)[-1]
-    if portfolio.asof is None and not any(model.schedules):
+    held = {symbol for position in portfolio if position.quantity for symbol in position.instrument.symbols}
+    if portfolio.asof is None and not any(model.schedules[model.index(symbol)] for symbol in held):
         return Horizon(float(time), end, time.count)
     return Horizon(year_fraction(asof, end), end, time.count, TradingClock.over(calendar, asof, time.count))
 

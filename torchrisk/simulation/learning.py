@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchrisk.errors import is_out_of_memory
 from torchrisk.instruments import Call, Instrument, Portfolio, Position, Put
 from torchrisk.instruments.european import Option
 from torchrisk.noise import Noise, Stream
@@ -47,6 +48,8 @@ class Lesson:
                 losses = self.losses(inputs, noise)
                 slopes = [torch.autograd.grad(row.sum(), inputs, retain_graph=True)[0].T for row in losses]
             except RuntimeError as error:
+                if is_out_of_memory(error):
+                    raise
                 raise NotDifferentiableError from error
         gradients = scenarios.new_zeros(len(losses), max(len(part.factors) for part in self.parts), len(scenarios))
         for index, part in enumerate(self.parts):

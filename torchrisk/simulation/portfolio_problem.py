@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchrisk.errors import InputError, flag, number, one_of, whole_number
+from torchrisk.errors import flag, number, one_of, whole_number
 from torchrisk.instruments import Portfolio
 from torchrisk.models import Model
 from torchrisk.models.calendar import DEFAULT_CALENDAR
@@ -16,18 +16,18 @@ from torchrisk.simulation.allocation import GroupSampler
 from torchrisk.simulation.batches import Fixing, check_dates
 from torchrisk.simulation.book_warnings import book_warnings, held_warnings
 from torchrisk.simulation.devices import resolve_device, resolve_dtype
+from torchrisk.simulation.doubts import doubt_warnings, doubts
 from torchrisk.simulation.engine import Engine, LocalEngine, threads_of
 from torchrisk.simulation.grid_values import GridError, GridValues, crowded
-from torchrisk.simulation.horizon import at_trading_variance, horizon_of, on_the_calendar
+from torchrisk.simulation.horizon import checked_horizon, horizon_warnings
 from torchrisk.simulation.known_pricer import KnownPricer
 from torchrisk.simulation.layout import BookLayout
-from torchrisk.simulation.preparation import prepared, with_implied_vols
+from torchrisk.simulation.preparation import prepared, understood
 from torchrisk.simulation.repricing import REPRICING, scenario_cost
 from torchrisk.simulation.scenarios import ScenarioSource
 from torchrisk.simulation.simulated_book import SimulatedBook
 from torchrisk.simulation.valuation import SCRAMBLES, value_today
 from torchrisk.simulation.valuers import FORMULA, GRID, PATHS, valuer
-from torchrisk.times import INSTANT, years
 
 PRICING = ("auto", "simulate")
 
@@ -70,20 +70,17 @@ class PortfolioProblem:
         engine: Engine | None = None,
         calendar: str | None = DEFAULT_CALENDAR,
     ) -> None:
-        if (time := years("horizon", horizon)) <= INSTANT:
-            raise InputError("horizon must be above zero, such as 10d or 0.04")
+        time = checked_horizon(horizon)
         self.pricing = one_of("pricing", pricing, PRICING)
         self.repricing = one_of("repricing", repricing, REPRICING)
         self.discount = flag("discount", discount)
         self.device, self.dtype = resolve_device(device), resolve_dtype(dtype)
         samples = whole_number("valuation_samples", valuation_samples, least=SCRAMBLES, most=2**34)
-        portfolio.require_symbols(model.symbols, "the model")
-        self.model = model.subset(portfolio.symbols or model.symbols[:1])
         self.given, self.threads = (model, portfolio, time, samples), threads_of(engine)
         """The model, book, horizon and valuation samples as they were passed."""
-        self.period = horizon_of(time, self.model, portfolio, calendar)
-        self.horizon, self.model.clock = self.period.years, self.period.clock
-        self.portfolio = self._prepared(portfolio, calendar)
+        self.model, portfolio, self.period = understood(model, portfolio, time, calendar, self.threads)
+        self.horizon = self.period.years
+        self.portfolio = prepared(self.model, portfolio, self.horizon, self.pricing)
         check_dates(self.portfolio)
         self.warnings = [*model.warnings, *self.portfolio.warnings, *book_warnings(self.model, self.portfolio)]
 
@@ -96,6 +93,8 @@ class PortfolioProblem:
 
         self._build(CPU, self.dtype)
         values = self.position_values.tolist()
+        found = list(doubts(self.model, self.portfolio, values))
+        self.warnings[:0] = [*doubt_warnings(self.portfolio, found), *horizon_warnings(horizon)]
         self.warnings += held_warnings(self.model, self.portfolio, values, self.horizon, self._known_spread)
         if self.dtype == torch.float32 and self.parts and self._rounding() > _MOST_ROUNDING:
             self.dtype = torch.float64
@@ -151,15 +150,6 @@ class PortfolioProblem:
     def inner_variances(self) -> Callable[[Tensor], Tensor] | None:
         """From scenarios to their inner variance [scenarios], if every group is one plain or digital option."""
         return (lambda scenarios: self._simulated.variances(scenarios.T)) if self._simulated.knows_variances else None
-
-    def _prepared(self, portfolio: Portfolio, calendar: str | None) -> Portfolio:
-        model = self.model
-        if model.clock is None or calendar is None:
-            portfolio = with_implied_vols(model, portfolio, self.threads)
-        else:
-            portfolio = with_implied_vols(model, on_the_calendar(model, portfolio, calendar), self.threads)
-            portfolio = at_trading_variance(model, portfolio, self.horizon)
-        return prepared(model, portfolio, self.horizon, self.pricing)
 
     def _choose_valuers(self) -> dict[int, tuple[float, float]]:
         """Sort the live positions by their valuers at the horizon, and solve the grid. Gives its values today."""

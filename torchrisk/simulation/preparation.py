@@ -15,9 +15,25 @@ from torchrisk.instruments.exercise import Policy
 from torchrisk.models import Model
 from torchrisk.pricing.grid import Grid, GridOption
 from torchrisk.pricing.implied_vols import implied_vols
+from torchrisk.simulation.horizon import Horizon, at_trading_variance, horizon_of, on_the_calendar
+from torchrisk.simulation.stated_units import in_market_units
 from torchrisk.times import INSTANT
 
 _HIGH_VOL = 3.0
+
+
+def understood(
+    model: Model, portfolio: Portfolio, time: float, calendar: str | None, threads: int
+) -> tuple[Model, Portfolio, Horizon]:
+    """The model of the book's own symbols, the book in its units and on its calendar, and the horizon."""
+    portfolio.require_symbols(model.symbols, "the model")
+    model = model.subset(portfolio.symbols or model.symbols[:1])
+    period, portfolio = horizon_of(time, model, portfolio, calendar), in_market_units(model, portfolio)
+    model.clock = period.clock
+    if model.clock is None or calendar is None:
+        return model, with_implied_vols(model, portfolio, threads), period
+    portfolio = with_implied_vols(model, on_the_calendar(model, portfolio, calendar), threads)
+    return model, at_trading_variance(model, portfolio, period.years), period
 
 
 def with_implied_vols(model: Model, portfolio: Portfolio, threads: int = 1) -> Portfolio:
@@ -31,7 +47,7 @@ def with_implied_vols(model: Model, portfolio: Portfolio, threads: int = 1) -> P
     usable = {
         index: (model.index(item.symbols[0]), terms, price)
         for index, item, price in quoted
-        if (terms := _with_least_policy(item, model).grid_terms(model)) is not None
+        if (terms := with_least_policy(item, model).grid_terms(model)) is not None
     }
     vols = dict(zip(usable, implied_vols(model, list(usable.values()), threads), strict=True)) if usable else {}
     for index, item, _ in quoted:
@@ -68,7 +84,7 @@ def prepared(model: Model, portfolio: Portfolio, horizon: float = 0.0, pricing: 
                 raise InputError("a Heston or Merton asset sets its own implied vols. Leave implied_vol out")
             if not isinstance(item, EarlyExercise):
                 ready = item.prepared(model, fitted)
-            elif pricing == "auto" and (ready := _with_least_policy(item, model)).grid_terms(model) is not None:
+            elif pricing == "auto" and (ready := with_least_policy(item, model)).grid_terms(model) is not None:
                 on_grid += [index] * (not ready.has_closed_form(model, 0.0))
             elif position.is_style_assumed and _is_heston(item, model) and item.may_gain_early(model):
                 ready = item.as_european()
@@ -84,7 +100,7 @@ def prepared(model: Model, portfolio: Portfolio, horizon: float = 0.0, pricing: 
     return _changed(portfolio, positions, [note] * bool(as_european))
 
 
-def _with_least_policy(item: Instrument, model: Model) -> Instrument:
+def with_least_policy(item: Instrument, model: Model) -> Instrument:
     """Only whether it is ever exercised early is decided, which takes no fit."""
     if not isinstance(item, EarlyExercise):
         return item

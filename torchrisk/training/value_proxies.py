@@ -82,10 +82,11 @@ def validate(
 def problem_of(proxy: ValueProxy, problem: Problem) -> Problem:
     """The problem, which is read as release 0.1 did if the proxy was trained then, and only so is a proxy of it."""
 
-    def agreement(candidate: Problem) -> tuple[bool, bool]:
+    def agreement(candidate: Problem) -> tuple[bool, bool, bool]:
         now, names = describe(candidate), getattr(candidate, "factor_names", proxy.factors)
         has_horizon = abs(proxy.info.get("horizon", 0) - now.get("horizon", 0)) <= 1e-9
-        return has_horizon and sorted(names) == sorted(proxy.factors), "book" not in changes(proxy, candidate)
+        changed = changes(proxy, candidate)
+        return has_horizon and sorted(names) == sorted(proxy.factors), "book" not in changed, "market" not in changed
 
     if "calendar" in proxy.info or "book" not in proxy.info or all(agreement(problem)):
         return problem
@@ -98,7 +99,7 @@ def problem_of(proxy: ValueProxy, problem: Problem) -> Problem:
 def changes(proxy: ValueProxy, problem: Problem) -> list[str]:
     """Which of the "book" and the "market" are not those that the proxy was trained on."""
     now = describe(problem)
-    found = [name for name in ("book", "market") if name in now and proxy.info.get(name) not in (None, now[name])]
+    found: list[str] = [key for key in ("book", "market") if key in now and proxy.info.get(key) not in (None, now[key])]
     if "book" in found and "calendar" not in proxy.info and isinstance(problem, PortfolioProblem):
         # Release 0.1 found an American's vol from its price on paths, so its digest differs. The value must then agree.
         is_quoted = any(item.price is not None and item.instrument.pays_early for item in problem.given[1])

@@ -1,0 +1,45 @@
+"""Compares each row with its own description, which may say more than its symbol and type."""
+
+import re
+from collections.abc import Sequence
+
+from torchrisk.market.option_symbols import ListedOption, is_option_symbol, option_in_name
+from torchrisk.market.position_columns import TYPE_NAMES
+from torchrisk.market.statements.holdings import Holdings
+from torchrisk.market.table import Row, key
+
+_OPTION_WORD = re.compile(r"call|put|\d ?[cp]\b|\b[cp] ?\d|\d[cp]\d", re.IGNORECASE)
+_NO_SHARE = re.compile(r"\b(futures?|fut|warrants?|wts?|bonds?|swap|cfd)\b|\d% .*\d\d/\d\d", re.IGNORECASE)
+_FUND = re.compile(r"\b(etf|etn|fund|fd|trust|tr|index|shares|ishares|inc|corp|ltd|plc|portfolio)\b", re.IGNORECASE)
+
+
+def read_descriptions(held: Holdings) -> dict[int, ListedOption]:
+    """The options that descriptions name, by row number. Where nothing else gives a row's terms, they do."""
+    if "description" not in held.columns:
+        return {}
+    rows, names = held.table.rows, held.cells("description")
+    options = {name: option for name in set(names) if _OPTION_WORD.search(name) and (option := option_in_name(name))}
+    is_code = re.search("code|symbol", key(held.table.header[held.columns["description"]]))
+    found, taken = {}, []
+    for row, name in zip(rows, names, strict=True) if options else ():
+        if (option := options.get(name)) is None:
+            continue
+        found[row.number], symbol, kind = option, held.cell(row, "symbol"), key(held.cell(row, "type"))
+        is_vague = TYPE_NAMES.get(kind, kind) in ("", "option", option.type) and not held.cell(row, "strike")
+        if is_option_symbol(symbol) or not (is_vague or (is_code and option.symbol)):
+            continue
+        if root := held.cell(row, "underlying") or symbol or option.symbol:
+            held.fill(row, "symbol", name if option.symbol else option.under(root))
+            taken += [row] * (not is_code)
+    held.note("the terms of the listed options in {} were read from their descriptions", taken)
+    return found
+
+
+def doubt_shares(held: Holdings, rows: Sequence[Row]) -> None:
+    """Warn of `rows`, which were taken for shares, whose descriptions say that they are not."""
+    names = held.cells("description", rows)
+    odd = {name for name in set(names) if _NO_SHARE.search(name) and not _FUND.search(name)}
+    held.note(
+        "shares were assumed in {}, but the descriptions are of something else. Add a column of types",
+        (row for row, name in zip(rows, names, strict=True) if name in odd),
+    )
