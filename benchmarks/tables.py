@@ -26,6 +26,30 @@ def positions(rows: int) -> pd.DataFrame:
     return pd.DataFrame({"symbol": [f"S{row % 100}" for row in at], **terms})
 
 
+def distinct_positions(rows: int) -> pd.DataFrame:
+    """No two rows have the same contract, and the types are mixed."""
+    generator, at = np.random.default_rng(0), np.arange(rows)
+    dates = pd.bdate_range("2026-02-02", periods=500).date
+    terms = {"type": generator.choice(["call", "put", "american_put"], rows), "quantity": at % 99 - 50}
+    terms |= {"strike": generator.uniform(50, 150, rows).round(4), "expiry": generator.choice(dates, rows)}
+    return pd.DataFrame({"id": [f"T{row}" for row in at], "symbol": [f"S{row % 1000}" for row in at], **terms})
+
+
+def statement(rows: int) -> pd.DataFrame:
+    """Listed options by their symbols, with marks and values as a broker writes them."""
+    book, prices = distinct_positions(rows), np.random.default_rng(1).uniform(1, 30, rows).round(2)
+    terms = zip(book["expiry"], book["type"], book["strike"], strict=True)
+    symbols = [
+        f"XYZ   {date:%y%m%d}{kind[0].upper().replace('A', 'P')}{1000 * strike:08.0f}" for date, kind, strike in terms
+    ]
+    values = [f"{value:+,.2f}".replace("+", "$").replace("-", "-$") for value in 100 * prices * book["quantity"]]
+    return pd.DataFrame({"Symbol": symbols, "Qty": book["quantity"], "Mark": prices, "Market Value": values})
+
+
+def book(path: Path) -> object:
+    return tr.read_positions(path, asof="2026-01-02")
+
+
 def seconds(read: Callable[[Path], object], path: Path, repeats: int) -> float:
     times = []
     for _ in range(repeats):
@@ -54,12 +78,9 @@ if __name__ == "__main__":
     cases = [
         ("long prices, CSV, to a fitted model", long_prices, fit, "csv"),
         ("long prices, Parquet, to a fitted model", long_prices, fit, "parquet"),
-        (
-            "positions, CSV, to a checked book",
-            positions,
-            lambda path: tr.read_positions(path, asof="2026-01-02"),
-            "csv",
-        ),
+        ("positions, CSV, to a checked book", positions, book, "csv"),
+        ("the same, with ids, mixed types and no two contracts alike", distinct_positions, book, "csv"),
+        ("the same, as a broker's option symbols, marks and values", statement, book, "csv"),
     ]
     header = ["microseconds a row", *(f"{rows:,} rows" for rows in ROWS), "times pandas' bare read"]
     print_table(header, (measure(*case) for case in cases))

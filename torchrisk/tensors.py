@@ -7,6 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrisk.memory import require_memory
+
+_BYTES_A_SPAN = 120
+
 LOG2_E = math.log2(math.e)
 
 
@@ -31,6 +35,7 @@ def sorting_order(values: Tensor) -> Tensor:
 
 def spans(count: int, size: int) -> list[range]:
     """`range(count)`, cut into pieces of at most `size`."""
+    require_memory(_BYTES_A_SPAN * count // size, f"a list of {count // size:,} blocks of work", "Lower the budget")
     return [range(start, min(start + size, count)) for start in range(0, count, size)]
 
 

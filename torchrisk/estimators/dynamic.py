@@ -64,6 +64,7 @@ class Dynamic(UniformEstimator):
         losses: list[Tensor] = []
         left, count, continued = float(request.budget - spent), 0, 0
         most = self.scenarios or math.inf
+        sampler.require_room(min(most, left / (plan.samples + cost)), 44)
         while left >= plan.samples + cost and count < most:
             # As many scenarios as the rest of the budget will very likely see through.
             share = min((continued + 3 * math.sqrt(continued) + 9) / max(count, 1), 1)

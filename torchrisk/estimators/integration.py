@@ -50,6 +50,7 @@ def sobol_losses(
         noise = Sobol(streams[scramble], range(start, start + len(block)))
         return loss(sampler.problem.scenarios(len(block), noise))
 
+    sampler.require_room(points * len(streams), 44)
     pieces = spans(points, sampler.scenarios_in_block)
     firsts = range(0, points * len(streams), points)
     blocks = [range(first + piece.start, first + piece.stop) for first in firsts for piece in pieces]

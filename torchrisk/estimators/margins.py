@@ -52,6 +52,7 @@ class Population:
 
     def add(self, count: int, samples: int) -> None:
         """Draw `count` more scenarios, with `samples` inner samples each."""
+        self._sampler.require_room(count, 160, are_kept=True)
         stream = self._sampler.stream.child("add", len(self))
         scenarios = self._sampler.scenarios(count, stream.child("outer"))
         known = self._sampler.known_losses(scenarios)

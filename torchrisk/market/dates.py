@@ -78,16 +78,21 @@ class Dates:
 
     def __init__(self, table: Table, columns: Iterable[int], dayfirst: bool | None) -> None:
         self._table = table
-        cells = dict.fromkeys([row.cells[column] for column in columns for row in table.rows])
-        self._dayfirst = _shown_order(cells) if dayfirst is None else flag("dayfirst", dayfirst)
+        self._columns, self._given = list(columns), None if dayfirst is None else flag("dayfirst", dayfirst)
         self._seen: dict[str, datetime.date] = {}
+
+    @functools.cached_property
+    def _dayfirst(self) -> bool | None:
+        cells = (row.cells[column] for column in self._columns for row in self._table.rows)
+        return _shown_order(cells) if self._given is None else self._given
 
     def read(self, row: Row, column: int) -> datetime.date:
         """The date in a cell. A time of day and its zone are ignored."""
         cell = row.cells[column]
         try:
             if cell not in self._seen:
-                self._seen[cell] = parse_date(unicodedata.normalize("NFKC", cell), self._dayfirst)
+                text = unicodedata.normalize("NFKC", cell)
+                self._seen[cell] = parse_date(text, self._dayfirst if _YEAR_LAST.fullmatch(text) else None)
         except Ambiguous as error:
             raise Ambiguous(f"{self._table.where(row, column)}: {error}") from None
         except (ValueError, OverflowError):

@@ -7,6 +7,7 @@ import io
 import operator
 import re
 from collections.abc import Iterator
+from itertools import compress, islice, repeat
 
 from torchrisk.errors import InputError
 from torchrisk.market.cells import Grid, Row, clean
@@ -20,6 +21,9 @@ BYTE_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 SEPARATORS = ",;\t|"
+_PRINTABLE, _BLOCK = bytes(range(32, 127)) + b"\r\n", 1024
+# Quotation marks that each enclose a whole cell within one line.
+_QUOTED = r'(?:[^"]*+(?<![^{0}\r\n])"[^"\r\n]*+"(?![^{0}\r\n]))*+[^"]*+'
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 
 
@@ -49,6 +53,34 @@ def _decode(source: str, data: bytes, encoding: str | None) -> tuple[str, list[s
 
 
 def _rows(source: str, text: str, separator: str, strict: bool) -> Iterator[Row]:
+    """`strict` rows are all read, and their faults reported."""
+    if strict and _is_clean(text, separator):
+        return _clean_rows(source, text, separator)
+    return _any_rows(source, text, separator, strict)
+
+
+def _is_clean(text: str, separator: str) -> bool:
+    """Whether each line is a row, and no cell needs trimming."""
+    if not text.isascii() or text.encode().translate(None, _PRINTABLE + separator.encode()):
+        return False
+    marks = ('="', "```", *(f" {end}" for end in (separator, '"', "\n", "\r")), '" ')
+    if text.endswith(" ") or any(all(map(text.__contains__, mark)) and mark in text for mark in marks):
+        return False
+    return '"' not in text or re.fullmatch(_QUOTED.format(separator), text) is not None
+
+
+def _clean_rows(source: str, text: str, separator: str) -> Iterator[Row]:
+    """The same rows as `_any_rows` gives, with no Python code run for each."""
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
+    try:
+        while block := list(islice(reader, _BLOCK)):
+            rows = map(tuple.__new__, repeat(Row), enumerate(block, reader.line_num - len(block) + 1))
+            yield from compress(rows, map(any, block))
+    except csv.Error as error:
+        raise InputError(f"{source}, row {reader.line_num}: {error}. Check its quotation marks") from None
+
+
+def _any_rows(source: str, text: str, separator: str, strict: bool) -> Iterator[Row]:
     # A search for the header reads a few lines, and should not pay for a copy of them all.
     lines = io.StringIO(text, newline="") if strict else map(operator.itemgetter(0), _LINE.finditer(text))
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)

@@ -39,7 +39,6 @@ _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _DIGITS = re.compile(r"[.,]?\d[\d.,]*(?=([eE][+-]?\d+)?$)", re.ASCII)
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(,\d\d)*(,\d{3})+(\.\d*)?")
-_NOT_PLAIN = re.compile(r"[^\d.eE+-]", re.ASCII)
 _AMOUNT = r"\$?(?:[1-9]\d{0,2}(?:,\d{3})++|\d*+)(?:\.\d*+)?"
 _AMOUNTS = re.compile(rf"(?:(?:[+-]?{_AMOUNT}|\({_AMOUNT}\))\n)*+", re.ASCII)
 _BARE = str.maketrans("(", "-", "$,)")
@@ -81,10 +80,10 @@ class Numbers:
     def each(self, cells: Sequence[str], column: int) -> list[float] | None:
         """The numbers in some of a column's `cells` if they are all spelled simply, which is quick. Otherwise None."""
         text = "\n".join(cells)
-        if self._mark == "." and _AMOUNTS.fullmatch(text + "\n"):
+        if not text.isascii() or text.encode().translate(None, b"0123456789.eE+-\n"):
+            if self._mark != "." or not _AMOUNTS.fullmatch(text + "\n"):
+                return None
             spelled: Sequence[str] = text.translate(_BARE).split("\n")
-        elif _NOT_PLAIN.search("".join(cells)):
-            return None
         elif self._mark == "." or "." not in text or all(type(cell) is Number or "." not in cell for cell in cells):
             spelled = cells
         else:

@@ -22,6 +22,7 @@ class TermReader:
     def __init__(self, held: Holdings, asof: datetime.date, dayfirst: bool | None) -> None:
         self._held, self._asof = held, asof
         self._dates = Dates(held.table, (at for name, at in held.columns.items() if name in _TIMES), dayfirst)
+        self._seen: dict[tuple[str, str], dict[str, Any]] = {}
         self.dated: set[str] = set()
 
     def column(
@@ -35,7 +36,9 @@ class TermReader:
         is_plain = name not in _TIMES and not is_typed(parameter, bool) and not is_typed(parameter, int)
         if is_plain and (numbers := self._held.numbers.each(cells, at)) is not None:
             return numbers
-        seen: dict[str, Any] = {}
+        seen = self._seen.setdefault((name, str(parameter)), {})
+        if not is_plain and set(map(type, cells)) == {str} and seen.keys() >= set(cells):
+            return list(map(seen.__getitem__, cells))
         values = []
         for row, cell in zip(rows, cells, strict=True):
             # A workbook's number equals the same text, which may have another decimal mark.

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Container, Iterable, Mapping
+from itertools import chain
 
 from torchrisk.errors import InputError, one_of, suggest
 from torchrisk.market.currencies import CURRENCY_TITLES
@@ -86,6 +87,7 @@ SETTLEMENTS = _meanings(
 RIGHTS = {"c": "call", "p": "put", "call": "call", "put": "put"}
 # A column of these words alone changes what its rows mean, whatever its title.
 _TELLING = {"side": {"long", "short", "buy", "sell"}, "right": {"call", "put"}, "style": {"american", "european"}}
+_DETAILS = ("summary", "lot", "total", "subtotal")
 _SIDE_TITLES = ("action", "transaction", "transaction_type", "trans_code", "position_type", "position_side", "bs")
 _NO_SIDE = re.compile(r"term|period|rat(ing|e)|recomm|analyst|view|signal|gain|tax|duration")
 _WEIGHT = r"(price|value|market_value|position|quantity|size|holding|shares|last|mark)_?\(?%\)?"
@@ -110,7 +112,7 @@ def position_columns(table: Table, terms: Iterable[str], own: Mapping[str, str |
     places = {name: at for name, at in found.items() if name not in chosen and at not in chosen.values()}
 
     def holds_only(name: str, words: Iterable[str]) -> bool:
-        return name in places and _words_in(table, places[name]) <= set(words)
+        return name in places and _holds_only(table, places[name], words)
 
     if places.get("side", -1) == places.get("quantity"):
         if holds_only("side", SIDES):
@@ -147,6 +149,11 @@ def position_columns(table: Table, terms: Iterable[str], own: Mapping[str, str |
     return places
 
 
+def _holds_only(table: Table, column: int, words: Iterable[str]) -> bool:
+    allowed = {*words, *MISSING, "_"}
+    return all(key(row.cells[column]) in allowed for row in table.rows)
+
+
 def _words_in(table: Table, column: int) -> set[str]:
     return set(map(key, {row.cells[column] for row in table.rows})) - {*MISSING, "_"}
 
@@ -156,6 +163,8 @@ def _by_content(table: Table, places: Mapping[str, int], chosen: Container[str])
     free = [at for at in range(len(table.header)) if at not in places.values()]
     found: dict[str, int] = {}
     for at in free:
+        if not _holds_only(table, at, (*SIDES, *chain(*_TELLING.values()), *_DETAILS)):
+            continue
         title, words = key(table.header[at]), _words_in(table, at)
         for name in (name for name in _TELLING if name not in places and name not in chosen and name not in found):
             is_titled = name == "side" and title in _SIDE_TITLES

@@ -10,6 +10,7 @@ from typing import Any
 from torchrisk.errors import InputError
 from torchrisk.instruments import TYPES, Autocallable, Instrument, Position
 from torchrisk.instruments.european import PlainOption
+from torchrisk.instruments.portfolio import Stated
 from torchrisk.market.currencies import MINOR
 from torchrisk.market.listings import MINI_MULTIPLIER, MULTIPLIER, Listing
 from torchrisk.market.option_symbols import ListedOption, listed_option
@@ -28,6 +29,8 @@ Terms = dict[str, list[Any]]
 
 _MONEY_FUND = re.compile(r"[A-Z]{3}XX")
 _LEVELS = ("strike", "barrier")
+_BLOCK, _ORDINARY = 4096, Listing("")[1:]
+_FULL = re.compile(r"(?:[0.,$(+-]*+[1-9][^%\n]*+\n)*+")
 _NONZERO, _DIGIT = frozenset("123456789"), re.compile(r"\d")
 
 
@@ -46,13 +49,18 @@ class RowReader:
         self._held, self._types, self._listings, self._lacks = held, types, conventions.listings, lacks
         self._described = read_descriptions(held)
         self._forms, self._reader = Forms(held, types, conventions), TermReader(held, asof, dayfirst)
-        self._stated = StatedValues(held, bool(set(held.cells("currency")) - {"", *MINOR}))
+        self._stated = StatedValues(held, bool(held.distinct("currency") - {"", *MINOR}))
+        self._terms = {name for kind in types.values() for name in contract_terms(kind)}
+        self._priced: set[str] = set()
+        self._traits: dict[Any, Hashable] = {}
         self._options: dict[str, ListedOption | None] = {}
         self.positions: dict[int, Position] = {}
         self.faults: dict[int, str] = {}
         self.has_dates = False
         """Whether a position of some size has one."""
-        for (trait, *_), rows in self._shapes().items():
+        # In blocks, so that the many passes over each stay in the processor's cache.
+        blocks = (held.table.rows[start : start + _BLOCK] for start in range(0, len(held.table.rows), _BLOCK))
+        for (trait, *_), rows in (shape for block in blocks for shape in self._shapes(block).items()):
             try:
                 if isinstance(trait, InputError):
                     raise RowError("symbol", str(trait))
@@ -60,30 +68,39 @@ class RowReader:
             except RowError as error:
                 self._refuse(rows, error.column, str(error))
 
-    def _shapes(self) -> dict[tuple[Hashable, ...], list[Row]]:
+    def _shapes(self, rows: list[Row]) -> dict[tuple[Hashable, ...], list[Row]]:
         """Rows have one shape if they have the same words, the same kind of symbol, and the same cells filled."""
-        held, rows = self._held, self._held.table.rows
-        names: list[Any] = held.cells("symbol")
+        held, traits = self._held, self._traits
+        names: list[Any] = held.cells("symbol", rows)
         if "underlying" in held.columns:
-            names = list(zip(names, held.cells("underlying"), strict=True))
-        traits = {name: self._trait(*name) if isinstance(name, tuple) else self._trait(name) for name in set(names)}
-        columns: list[list[Any]] = [[traits[name] for name in names]]
-        if "maybe cash" in traits.values():
+            names = list(zip(names, held.cells("underlying", rows), strict=True))
+        if len(traits) > _BLOCK:
+            traits.clear()
+            self._options.clear()
+        for name in set(names) - traits.keys():
+            traits[name] = self._trait(*name) if isinstance(name, tuple) else self._trait(name)
+        columns: list[list[Any]] = [list(map(traits.__getitem__, names))]
+        if "maybe cash" in set(columns[0]):
             columns[0] = [
                 self._cash_or_not(row) if trait == "maybe cash" else trait
                 for row, trait in zip(rows, columns[0], strict=True)
             ]
         for name, at in held.columns.items():
             if name in ("type", "right", "style", "side", "settlement"):
-                column: list[Any] = held.cells(name)
-            elif name in ("id", "symbol", "underlying"):
-                column = list(map(bool, held.cells(name)))
-            elif name in EXTRAS and not any(name in contract_terms(kind) for kind in self._types.values()):
+                column: list[Any] = held.cells(name, rows)
+            elif name == "symbol":
+                continue
+            elif name in ("id", "underlying"):
+                column = list(map(bool, held.cells(name, rows)))
+            elif name not in self._terms and (name in EXTRAS or name == "price"):
                 continue
             else:
                 cells = [row.cells[at] for row in rows]
-                column = [cell[-1:] in _NONZERO or self._filling(cell, name) for cell in cells]
+                is_full = _FULL.fullmatch("\n".join(cells) + "\n") is not None
+                column = [] if is_full else [cell[-1:] in _NONZERO or self._filling(cell, name) for cell in cells]
             columns += [column] * (len(set(column)) > 1)
+        if len(columns) == 1 and len(set(columns[0])) == 1:
+            return {(columns[0][0],): rows}
         shapes: dict[tuple[Hashable, ...], list[Row]] = {}
         for shape, row in zip(zip(*columns, strict=True), rows, strict=True):
             if (own := shapes.get(shape)) is None:
@@ -104,11 +121,16 @@ class RowReader:
             option = self._options[symbol] = listed_option(symbol)
         except InputError as error:
             return error
-        if option is None and (CASH.fullmatch(symbol) or _MONEY_FUND.fullmatch(symbol) or symbol in ("", "null")):
+        if (
+            not symbol
+            or (option is None and CASH.fullmatch(symbol))
+            or _MONEY_FUND.fullmatch(symbol)
+            or symbol == "null"
+        ):
             return "maybe cash"
         root = option.symbol if option else underlying or symbol
         listed = self._listings(root, underlying) if option or "right" in self._held.columns else None
-        is_ordinary = listed is None or (listed.symbol == root and listed == Listing(root))
+        is_ordinary = listed is None or (listed.symbol == root and listed[1:] == _ORDINARY)
         return option and (option.type, option.is_index), None if is_ordinary else (root, underlying)
 
     def _cash_or_not(self, row: Row) -> Hashable:
@@ -120,7 +142,7 @@ class RowReader:
         else:
             label = symbol if symbol not in ("", "null") else held.cell(row, "description")
             is_cash = not kind and price in (None, 0, 1) and CASH.fullmatch(label) is not None
-        return "cash" if is_cash else (None, None)
+        return "cash" if is_cash else (None, None if symbol else "no symbol")
 
     def _read(self, rows: list[Row], form: Form) -> None:
         held, kind = self._held, self._types[form.type]
@@ -148,13 +170,16 @@ class RowReader:
         terms.setdefault("multiplier", [1.0] * len(rows))
         percents = self._percents(rows, kind, terms)
         stated = self._stated(rows, terms, is_size_open=is_size_open and "strike" in terms, percents=percents)
-        fields: Terms = {"quantity": terms["quantity"], "multiplier": terms["multiplier"], "stated": stated}
-        if "implied_vol" in own and "price" not in own:
+        fields: Terms = {"quantity": terms["quantity"], "multiplier": terms["multiplier"]}
+        fields |= {"stated": stated} if stated else {}
+        if stated and "implied_vol" in own and "price" not in own:
             fields["price"] = self._prices(rows, kind, terms, stated, is_size_known=bool(option) or not is_size_open)
         if form.listed is not None and option is not None and form.listed.scale != 1:
             _scale(form.listed.scale, terms, fields)
         self._add(rows, form, terms, fields)
-        self._add_notes([row for row in rows if row.number in self.positions], form, option, is_size_open)
+        self._add_notes(
+            [row for row in rows if row.number in self.positions] if self.faults else rows, form, option, is_size_open
+        )
 
     def _given(self, first: Row, own: Mapping[str, Any], is_plain: bool) -> list[str]:
         """The terms that a row's cells give. A vol of zero is how exports say that there is none."""
@@ -240,17 +265,18 @@ class RowReader:
         return ()
 
     def _prices(
-        self, rows: Sequence[Row], kind: type[Instrument], terms: Terms, stated: list[Any], *, is_size_known: bool
+        self, rows: Sequence[Row], kind: type[Instrument], terms: Terms, stated: list[Stated], *, is_size_known: bool
     ) -> list[float | None]:
         """The prices that may give implied vols. A plain option's market value stands in for a missing one."""
         held = self._held
-        if held.cell(rows[0], "price"):
-            self._reader.column("price", None, rows, self.faults)
-        prices = [own and own.price for own in stated]
+        prices = [own.price for own in stated]
+        if "price" in held.columns and None in prices:
+            unread = [row for row, price in zip(rows, prices, strict=True) if price is None and held.cell(row, "price")]
+            self._reader.column("price", None, unread, self.faults)
         if is_size_known and issubclass(kind, PlainOption) and "implied_vol" not in terms and None in prices:
             for at, own in enumerate(stated):
                 units = terms["quantity"][at] * terms["multiplier"][at]
-                is_open = own and not own.price and own.value and units and not own.is_in_pence
+                is_open = not own.price and own.value and units and not own.is_in_pence
                 if is_open and math.isfinite(price := abs(own.value / units)):
                     prices[at] = price
                     held.note("the options in {} have no price, and were priced at their market values", [rows[at]])
@@ -263,17 +289,21 @@ class RowReader:
         if contracts is None:
             contracts = [self._contract(row, form, terms, at) for at, row in enumerate(rows)]
             names = {symbol for item in contracts if item is not None for symbol in item.symbols}
-        if missing := {name: fault for name in names if (fault := self._lacks(name))}:
+        missing = {name: fault for name in names - self._priced if (fault := self._lacks(name))}
+        self._priced |= names - missing.keys()
+        if missing:
             for row, item in zip(rows, contracts, strict=True):
                 for symbol in (symbol for symbol in (item.symbols if item else ()) if symbol in missing):
                     self.faults.setdefault(row.number, f"{held.table.where(row)}, column symbol: {missing[symbol]}")
         if (first := next(filter(None, contracts), None)) is None:
             return
-        fields |= {"instrument": contracts, "origin": [f"{where}{row.number}" for row in rows]}
+        numbers = [row.number for row in rows]
+        fields |= {"instrument": contracts, "origin": [f"{where}{number}" for number in numbers]}
         fields |= {"id": terms["id"]} if "id" in terms else {}
         positions = copies(Position(first, is_style_assumed=form.is_style_assumed), fields)
-        made = zip([row.number for row in rows], positions, strict=True)
-        self.positions.update(item for item in made if item[0] not in self.faults)
+        self.positions.update(zip(numbers, positions, strict=True))
+        for number in self.faults.keys() & numbers if self.faults else ():
+            del self.positions[number]
 
     def _contract(self, row: Row, form: Form, terms: Terms, at: int) -> Any:
         try:
@@ -287,11 +317,11 @@ class RowReader:
         if not rows:
             return
         held, own, first = self._held, contract_terms(self._types[form.type]), rows[0]
-        notes, sized = list(form.notes), [row for row in rows if self.positions[row.number].quantity]
-        self.has_dates |= bool(sized) and (
-            option is not None
-            or any(not self._reader.dated.isdisjoint(held.cells(name, sized)) for name in own if name in held.columns)
-        )
+        notes = list(form.notes)
+        if not self.has_dates and (option is not None or self._reader.dated):
+            sized = [row for row in rows if self.positions[row.number].quantity]
+            cells = (cell for name in own for cell in held.cells(name, sized))
+            self.has_dates = bool(sized) and (option is not None or not self._reader.dated.isdisjoint(cells))
         for name in held.columns.keys() - {*own, *POSITION_TERMS, *EXTRAS, *WORDS}:
             if held.cell(first, name).strip("0.,") and not (name == "initial" and "%" in "".join(first.cells)):
                 notes.append(f"{name} does not apply to the type in {{}}, and was not used")
@@ -300,19 +330,19 @@ class RowReader:
             notes += _listing_notes(option.symbol, form.listed, multiplier, bool(held.cell(first, "underlying")))
         for text in notes:
             held.note(text, rows)
-        if is_size_open and option is None:
-            counts_contracts = key(held.table.header[held.columns["quantity"]]) in ("contracts", "lots")
-            is_listed = counts_contracts or held.cell(first, "right")
+        counts_contracts = key(held.table.header[held.columns["quantity"]]) in ("contracts", "lots")
+        if is_size_open and option is None and (counts_contracts or held.cell(first, "right")):
             held.note(
                 "the options in {} are on one share each. If they are contracts, add a multiplier",
-                (row for row in rows if is_listed and self.positions[row.number].multiplier == 1),
+                (row for row in rows if self.positions[row.number].multiplier == 1),
             )
         if form.type == "share" and not held.cell(first, "type") and "description" in held.columns:
             doubt_shares(held, rows)
         scale = form.listed.scale if form.listed and option else 1
+        described = [row for row in rows if row.number in self._described] if self._described else []
         held.note(
             "the description in {} gives another type, strike or expiry than was read from the row's own columns",
-            (row for row in rows if row.number in self._described and self._is_misnamed(row, form, scale)),
+            (row for row in described if self._is_misnamed(row, form, scale)),
         )
 
     def _is_misnamed(self, row: Row, form: Form, scale: int) -> bool:
@@ -333,8 +363,9 @@ def _scale(scale: int, terms: Terms, fields: Terms) -> None:
     """From options on a fraction of an index to fewer on the whole of it."""
     terms["strike"] = [strike * scale for strike in terms["strike"]]
     fields["multiplier"] = [size / scale for size in fields["multiplier"]]
-    fields["price"] = [price and price * scale for price in fields.get("price", [None] * len(terms["strike"]))]
-    fields["stated"] = [own and own._replace(price=own.price and own.price * scale) for own in fields["stated"]]
+    if "stated" in fields:
+        fields["price"] = [price and price * scale for price in fields["price"]]
+        fields["stated"] = [own._replace(price=own.price and own.price * scale) for own in fields["stated"]]
 
 
 def _listing_notes(root: str, listed: Listing, multiplier: float, has_underlying: bool) -> list[str]:

@@ -2,6 +2,7 @@
 
 import datetime
 import functools
+import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from torchrisk.errors import InputError, flag, listing, one_of, suggest
@@ -73,7 +74,7 @@ def read_positions(
     for held in holdings:
         settle_units(held, today)
         readers.append(RowReader(held, types, today, dayfirst, conventions, lacks))
-    found = {number: item for reader in readers for number, item in reader.positions.items()}
+    found = functools.reduce(operator.or_, (reader.positions for reader in readers))
     faults = dict(sorted(item for pair in zip(holdings, readers, strict=True) for item in _faults(*pair, bool(found))))
     if faults and not (skips and found):
         heading = [f"{len(faults)} rows cannot be priced:"] * (len(faults) > 1)
@@ -115,7 +116,7 @@ def _unmet_totals(holdings: Sequence[Holdings], others: Sequence[Others]) -> lis
 
 def _faults(held: Holdings, reader: RowReader, has_positions: bool) -> list[tuple[int, str]]:
     """Each faulty row's number and fault. One that holds nothing is left out, if anything else is there."""
-    rows = [row for row in held.table.rows if row.number in reader.faults]
+    rows = [row for row in held.table.rows if row.number in reader.faults] if reader.faults else []
     empty = [row for row in rows if held.figure(row, "quantity" if held.cell(row, "quantity") else "market_value") == 0]
     if has_positions or len(empty) < len(rows):
         held.table.drop(empty, "found to hold nothing")

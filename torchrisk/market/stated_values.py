@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 from torchrisk.instruments.portfolio import Stated
@@ -18,20 +19,23 @@ _STALE = 1.5
 class StatedValues:
     def __init__(self, held: Holdings, has_whole_currency: bool) -> None:
         self._held, self._has_whole_currency = held, has_whole_currency
-        sizes = held.figures("quantity", held.table.rows) if "market_value" in held.columns else []
-        self._is_unsigned = "side" not in held.columns and min(filter(None, sizes), default=0) > 0
+
+    @cached_property
+    def _is_unsigned(self) -> bool:
+        sizes = filter(None, self._held.figures("quantity", self._held.table.rows))
+        return "side" not in self._held.columns and min(sizes, default=0) > 0
 
     def __call__(
         self, rows: Sequence[Row], terms: dict[str, list[Any]], *, is_size_open: bool, percents: tuple[str, ...]
-    ) -> list[Stated | None]:
-        """What `rows` state. It corrects their quantities, and their multipliers if no row gave those."""
+    ) -> list[Stated]:
+        """What `rows` state, if the table states anything. It corrects their quantities and any open multipliers."""
         held = self._held
         if not (percents or {"price", "market_value", "currency"} & held.columns.keys()):
-            return [None] * len(rows)
+            return []
         prices = [abs(price) if price else None for price in held.figures("price", rows)]
         values, currencies = held.figures("market_value", rows), held.cells("currency", rows)
         quantities, multipliers = terms["quantity"], terms["multiplier"]
-        stated: list[Stated | None] = []
+        stated = []
         for at, (price, value, currency) in enumerate(zip(prices, values, currencies, strict=True)):
             ratio = 1.0
             if price and value and (amount := quantities[at] * multipliers[at] * price):

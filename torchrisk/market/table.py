@@ -106,7 +106,7 @@ class Table:
         others = sorted(set(range(len(self.header))) - set(used))
         names = []
         for at in (at for at in others if any(row.cells[at] for row in self.rows)):
-            hint = suggest(key(self.header[at]), known) if known else ""
+            hint = suggest(key(self.header[at])[:100], known) if known and key(self.header[at]) not in known else ""
             names.append(repr(self.header[at] or at + 1) + (f" ({hint})" if hint.startswith("Did") else ""))
         if names:
             self.warnings.append(f"{self.source}: columns that were not used: {listing(names, 30)}.")
@@ -227,7 +227,7 @@ def _drop_notes(table: Table) -> None:
         return
     notes = [row for row in table.rows if " " in row.cells[0] and _is_note(row.cells)]
     for row in reversed(table.rows):
-        if _is_note(row.cells):
+        if " " in row.cells[0] and _is_note(row.cells):
             continue
         cells = [cell for cell in row.cells if cell]
         words = [word for word in cells[0].split() if word.rstrip(":.").isalpha()]
@@ -240,7 +240,7 @@ def _drop_notes(table: Table) -> None:
 def _is_note(cells: Sequence[str]) -> bool:
     if cells[0].startswith("# "):
         return not any(cells[1:])
-    return bool(_FOOTER.match(cells[0] + " ")) and sum(map(bool, cells)) <= 4
+    return len(cells) - cells.count("") <= 4 and _FOOTER.match(cells[0] + " ") is not None
 
 
 def _square(table: Table) -> None:

@@ -2,7 +2,10 @@
 
 import functools
 import inspect
+import operator
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from itertools import repeat
 from typing import Any, TypeVar
 
 from torchrisk.errors import InputError, one_of
@@ -65,13 +68,13 @@ def make_contracts(name: str, columns: Mapping[str, Sequence[Any]], types: Types
 
 def copies(original: Item, columns: Mapping[str, Sequence[Any]]) -> list[Item]:
     """Copies of a frozen object, each with one row of `columns` for its fields. Nothing is checked."""
-    items = [object.__new__(type(original)) for _ in next(iter(columns.values()))]
-    states, shared = list(map(vars, items)), vars(original)
-    for state in states:
-        state.update(shared)
+    count = len(next(iter(columns.values())))
+    items = list(map(object.__new__, repeat(type(original), count)))
+    # Loops in `map` run no Python code. An object's own dict is slower to copy than a plain one.
+    states = list(map(dict.copy, repeat(dict(vars(original).items()), count)))
     for name, values in columns.items():
-        for state, value in zip(states, values, strict=True):
-            state[name] = value
+        deque(map(operator.setitem, states, repeat(name), values), 0)
+    deque(map(object.__setattr__, items, repeat("__dict__"), states), 0)
     return items
 
 

@@ -18,6 +18,7 @@ from torchrisk.estimators.result import SAMPLING
 from torchrisk.estimators.run import check_problem, checked_request
 from torchrisk.files import write_whole
 from torchrisk.measures import Measure
+from torchrisk.memory import require_memory
 from torchrisk.noise import Stream
 from torchrisk.reports.summaries import BUDGET_COLUMNS, Summary, summarise
 from torchrisk.reports.trial_log import Trial, TrialLog, csv_bytes
@@ -28,6 +29,7 @@ from torchrisk.simulation.sampler import root_stream
 # A name that starts with a letter cannot be taken for a formula by a spreadsheet.
 _NAME = re.compile(r"[^\W\d_][\w .()=/-]*")
 _REFERENCE_SHARE = 0.5
+_BYTES_A_ROW = 600
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,8 @@ def study(
         request = checked_request(wanted, estimator, size, confidence, width)
         check_problem(problem, estimator, request, engine)
         cells.append((label, request.budget, request.tolerance))
+    rows_kept = trials * len(cells) * len(wanted)
+    require_memory(_BYTES_A_ROW * rows_kept, f"a study of {rows_kept:,} results", "Use fewer trials")
     keys = [(measure.name, measure.parameter) for measure in wanted]
     if len(set(keys)) < len(keys):
         raise InputError("two of the measures have the same name and parameter. Keep one, or name them apart")

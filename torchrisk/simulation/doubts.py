@@ -16,13 +16,13 @@ _BUILT_IN = frozenset(TYPES.values())
 
 PRICE, VALUE, LEVEL, VOL = "price", "value", "level", "vol"
 _TEXTS = {
-    PRICE: "The file's own price is not the one that these figures rest on, as after a split, with pence for pounds, "
-    "or with a vol or a spot that does not go with it",
-    VALUE: "The file's own market value is not the one that these figures rest on. Check the quantity, its sign, the "
-    "multiplier and the currency",
-    LEVEL: "A strike, barrier or initial level is far from the spot. Check its unit, and for a split",
-    VOL: "An option's own vol, or the one that its price implies, is far from that at which its symbol moves. Check "
-    "its price, expiry and underlying",
+    PRICE: "The file's own price is not the one that these figures rest on, in: {}. Look for a split, pence for "
+    "pounds, or a vol or spot that does not go with it.",
+    VALUE: "The file's own market value is not the one that these figures rest on, in: {}. Check the quantity, its "
+    "sign, the multiplier and the currency.",
+    LEVEL: "A strike, barrier or initial level is far from the spot, in: {}. Check its unit, and look for a split.",
+    VOL: "An option's own vol, or the one that its price implies, is far from that at which its symbol moves, in: {}. "
+    "Check its price, expiry and underlying.",
 }
 
 
@@ -46,7 +46,7 @@ def doubts(model: Model, portfolio: Portfolio, values: Sequence[float | None]) -
 
 def doubt_warnings(portfolio: Portfolio, found: Sequence[tuple[int, str, str]]) -> list[str]:
     rows = {kind: [f"{portfolio.describe(at)} ({text})" for at, own, text in found if own == kind] for kind in _TEXTS}
-    return [f"{_TEXTS[kind]}: {listing(own, 6)}." for kind, own in rows.items() if own]
+    return [_TEXTS[kind].format(listing(own, 6)) for kind, own in rows.items() if own]
 
 
 def _against_the_row(position: Position, value: float, spot: float | None) -> Iterator[tuple[str, str]]:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchrisk.errors import InputError
 from torchrisk.measures import Moments
-from torchrisk.memory import block_size
+from torchrisk.memory import block_size, require_memory
 from torchrisk.noise import Antithetic, Noise, Stream
 from torchrisk.simulation.allocation import Allocation, GroupedProblem, GroupSampler
 from torchrisk.simulation.black_box import BlackBox
@@ -35,6 +35,7 @@ _BLOCKS_IN_TASK = 8
 _LEAST_SAMPLES = 512
 _UNKNOWN_WIDTH = 8
 _FEW_SCENARIOS = 8192
+_BYTES_A_FACTOR = 24
 
 
 def root_stream(problem: Problem, seed: int) -> Stream:
@@ -76,6 +77,15 @@ class Sampler:
         result.samples_in_block = max(int(self.samples_in_block / allocation.cost), _LEAST_SAMPLES)
         return result
 
+    def require_room(self, scenarios: float, size: int, *, are_kept: bool = False) -> None:
+        """Refuse so many `scenarios` if they cannot fit: each takes `size` bytes, and its factors if they `are_kept`.
+
+        The sizes are measured peaks. A GPU's memory is not judged here.
+        """
+        if self.stream.device.type == "cpu":
+            size += _BYTES_A_FACTOR * len(getattr(self.original, "factor_names", "1")) * are_kept
+            require_memory(scenarios * size, f"{scenarios:,.0f} scenarios", "Lower the budget or estimator.scenarios")
+
     def run(self, stage: str | None, work: Callable[[range], Output], blocks: Sequence[range]) -> Iterator[Output]:
         """`work(block)` for each block, in order, reported as progress if the stage has a name."""
         for done, output in enumerate(self.workers.map(work, blocks), start=1):
@@ -106,6 +116,7 @@ class Sampler:
         def work(scenarios: Tensor, inner: Stream) -> Moments:
             return self._simulate(scenarios, samples, inner, antithetic).shifted(self.problem.known_loss(scenarios))
 
+        self.require_room(count, 115)
         return Moments.concatenate(self._on_fresh(stage, work, self._tasks(count, samples), stream))
 
     def section_means(self, count: int, samples: int, sections: int, stream: Stream) -> Tensor:
@@ -115,6 +126,7 @@ class Sampler:
             means = [self._simulate(scenarios, samples, inner.child(section)).mean for section in range(sections)]
             return torch.stack(means).add_(self.problem.known_loss(scenarios))
 
+        self.require_room(count, 70 + 16 * sections)
         return torch.cat(self._on_fresh("Sampling", work, self._tasks(count, samples), stream), dim=1)
 
     def group_moments(self, count: int, samples: int, stream: Stream) -> tuple[Moments, Tensor]:

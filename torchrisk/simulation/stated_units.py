@@ -22,7 +22,7 @@ def in_market_units(model: Model, portfolio: Portfolio) -> Portfolio:
                     notes.setdefault(note, []).append(portfolio.describe(index))
     if not notes:
         return portfolio
-    warnings = [f"{text}: {listing(rows)}." for text, rows in notes.items()]
+    warnings = [text.format(listing(rows)) for text, rows in notes.items()]
     return Portfolio(positions, asof=portfolio.asof, warnings=[*warnings, *portfolio.warnings])
 
 
@@ -43,8 +43,8 @@ def _of_the_spot(position: Position, spot: float | None) -> tuple[Position, str]
         return position, ""
     item = _scaled(position.instrument, stated.percents, spot)
     note = (
-        "A strike or barrier in percent was read as a share of today's spot. If it was struck earlier, "
-        "give its level, or a column initial"
+        "A strike or barrier in percent was read as a share of today's spot, in: {}. If it was struck earlier, "
+        "give its level, or a column initial."
     )
     return replace(position, instrument=item, stated=stated._replace(percents=())), note
 
@@ -60,11 +60,11 @@ def _of_pence(position: Position, spot: float | None) -> tuple[Position, str]:
         price, quote = (None if value is None else value / _PENCE for value in (position.price, stated.price))
         value = stated.value if stated.is_valued_in_pounds or stated.value is None else stated.value / _PENCE
         item, settled = _scaled(item, LEVELS, 1 / _PENCE), settled._replace(price=quote, value=value)
-        note = "These rows are in pence or cents and the market is not, so their prices and levels were divided by 100"
+        note = "These rows are in pence or cents and the market is not, so their levels were divided by 100: {}."
         return replace(position, instrument=item, price=price, stated=settled), note
     if not stated.is_valued_in_pounds:
         return position, ""
-    note = "These rows and their spots are in pence or cents and the book is not, so their values were divided by 100"
+    note = "These rows and spots are in pence or cents and the book is not, so their values were divided by 100: {}."
     return replace(position, multiplier=position.multiplier / _PENCE, stated=settled), note
 
 

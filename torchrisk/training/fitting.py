@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.errors import InputError, flag
+from torchrisk.memory import require_memory
 from torchrisk.noise import Sobol, Stream
 from torchrisk.proxies import Basis, LinearProxy, Network, NeuralProxy, Part, Splines
 from torchrisk.proxies.basis import PartPrices
@@ -22,6 +23,8 @@ from torchrisk.training.sources import Block, SampleSource, Source
 
 _SAMPLES_A_FUNCTION = 10
 _PILOT_SCENARIOS = 2**12
+# As measured: each is held in blocks, joined, and standardised.
+_BYTES_A_NUMBER = 40
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,9 @@ class Fitter:
         from torchrisk.training import network, trainer
 
         assert isinstance(self.recipe, Network)
+        numbers = pilot.shape[1] + len(parts) * (1 + max(len(part.factors) for part in parts))
+        remedy = "Lower the budget: a network holds all of its samples, and a basis does not"
+        require_memory(_BYTES_A_NUMBER * numbers * source.count, f"a network on {source.count:,} samples", remedy)
         warnings = []
         if isinstance(source, SampleSource) and self.recipe.greeks:
             try:

@@ -66,6 +66,7 @@ def fill_pool(
     sampler: Sampler, draw: Scenarios, loss: Callable[[Tensor], Tensor], tilt: Tilt | None, count: int
 ) -> Pool:
     """A pool of `count` scenarios, a power of two."""
+    sampler.require_room(count, 80)
     points = count // SCRAMBLES
     width = sum(columns.shape[1] for columns in draw(2, sampler.stream.child("probe").noise()))
     kept = min(max(1 << (_MOST_KEPT_NUMBERS // width).bit_length() >> 1, _LEAST_KEPT), _MOST_KEPT, count) // SCRAMBLES

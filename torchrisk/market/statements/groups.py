@@ -1,5 +1,6 @@
 """Rows that take their symbol from a row above, as options that are listed under their underlying."""
 
+import operator
 import re
 
 from torchrisk.market.dates import looks_like_date
@@ -9,13 +10,16 @@ from torchrisk.market.statements.other_rows import CASH
 from torchrisk.market.table import Row
 
 _TICKER = re.compile(r"[A-Z\d$^/.][A-Z\d./-]{0,7}")
+_ENDS_AS_OPTION = operator.methodcaller("endswith", tuple("CPLTcplt"))
 
 
 def complete_groups(held: Holdings) -> list[Row]:
     """Give each such row its whole symbol. The rows that only head a group are left out, and returned."""
     rows, symbols, sizes = held.table.rows, held.cells("symbol"), held.cells("quantity")
-    rootless = {name: found for name in set(symbols) if " " in name and (found := rootless_option(name))}
-    if not rootless and all(symbols) and all(sizes):
+    rootless = {
+        name: found for name in held.distinct("symbol") if _ENDS_AS_OPTION(name) and (found := rootless_option(name))
+    }
+    if not rootless and "" not in held.distinct("symbol") and all(sizes):
         return []
     # One option with no symbol is likelier a slip than a layout.
     options = [bool(symbol) for symbol, strike in zip(symbols, held.cells("strike"), strict=True) if strike]

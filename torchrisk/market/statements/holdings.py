@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from itertools import product
 
 from torchrisk.errors import InputError, listing
 from torchrisk.market.numbers import MISSING, Numbers
@@ -9,6 +10,8 @@ from torchrisk.market.table import Row, Table
 
 WORDS = ("id", "symbol", "type", "underlying", "right", "style", "side", "currency", "settlement")
 LABELS = ("description", "detail", "opened", "status", "report_date")
+_SPELLINGS = {"".join(cases) for text in MISSING - {""} for cases in product(*zip(text, text.upper(), strict=True))}
+"""`MISSING` in every letter case."""
 
 
 class Holdings:
@@ -18,6 +21,8 @@ class Holdings:
         self.table, self.columns, self._decimal = table, columns, decimal
         self._texts = {*WORDS, *LABELS, *texts}
         self._notes: dict[str, list[int]] = {}
+        self._distinct: dict[str, tuple[list[str], set[str]]] = {}
+        self._read_from, self._whole = table.rows, dict[str, list[str]]()
 
     @cached_property
     def numbers(self) -> Numbers:
@@ -43,13 +48,29 @@ class Holdings:
 
     def cells(self, name: str, rows: Sequence[Row] | None = None) -> list[str]:
         """The same, for `rows` or the whole table."""
-        rows = self.table.rows if rows is None else rows
+        if rows is not None:
+            return self._column(name, rows)
+        if self._read_from is not self.table.rows:
+            self._read_from, self._whole = self.table.rows, {}
+        if name not in self._whole:
+            self._whole[name] = self._column(name, self.table.rows)
+        return self._whole[name]
+
+    def distinct(self, name: str) -> set[str]:
+        cells = self.cells(name)
+        if self._distinct.get(name, (None,))[0] is not cells:
+            self._distinct[name] = cells, set(cells)
+        return self._distinct[name][1]
+
+    def _column(self, name: str, rows: Sequence[Row]) -> list[str]:
         if name not in self.columns:
             return [""] * len(rows)
         at = self.columns[name]
         cells = [row.cells[at] for row in rows]
-        missing = {text for text in set(cells) if text and not text[-1].isdigit() and _is_missing(text, name)}
-        return ["" if text in missing else text for text in cells] if missing else cells
+        if _SPELLINGS.isdisjoint(cells):
+            return cells
+        missing = {text for text in _SPELLINGS.intersection(cells) if _is_missing(text, name)}
+        return ["" if text in missing else text for text in cells]
 
     def figure(self, row: Row, name: str) -> float | None:
         """A cell's number, if it holds one."""
@@ -63,6 +84,8 @@ class Holdings:
         given = list(filter(None, cells))
         if (values := self.numbers.each(given, self.columns[name]) if given else []) is None:
             return [self.figure(row, name) for row in rows]
+        if len(values) == len(cells):
+            return list(values)
         found = iter(values)
         return [next(found) if cell else None for cell in cells]
 
@@ -74,6 +97,7 @@ class Holdings:
             for other in self.table.rows:
                 other.cells.append("")
         row.cells[self.columns[name]] = text
+        self._whole.pop(name, None)
 
     def where(self, row: Row, name: str | None = None) -> str:
         return self.table.where(row, self.columns.get(name or ""))

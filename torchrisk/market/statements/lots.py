@@ -1,9 +1,10 @@
 """Lots that are listed beside their own summary, and would count twice."""
 
 import math
+import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from itertools import groupby
+from itertools import compress, groupby
 
 from torchrisk.market.dates import looks_like_date
 from torchrisk.market.statements.holdings import Holdings
@@ -56,7 +57,7 @@ def _labelled(held: Holdings) -> list[Row]:
 def _nameless(held: Holdings) -> Iterator[list[Row]]:
     """Runs of rows with nothing or a date for a symbol, which add up to the row above."""
     rows, symbols = held.table.rows, held.cells("symbol")
-    blanks = {name for name in set(symbols) if not name or ("/" in name and looks_like_date(name))}
+    blanks = {name for name in held.distinct("symbol") if not name or ("/" in name and looks_like_date(name))}
     for is_blank, places in groupby(range(len(rows)) if blanks else (), lambda at: symbols[at] in blanks):
         run = list(places)
         lots = [rows[at] for at in run if held.cell(rows[at], "quantity")]
@@ -69,15 +70,14 @@ def _nameless(held: Holdings) -> Iterator[list[Row]]:
 def _repeated(held: Holdings) -> Iterator[tuple[Row, list[Row]]]:
     """In a run of rows of one contract, the first or last if the others add up to it, and those others."""
     rows, symbols = held.table.rows, held.cells("symbol")
-    again = [
-        at
-        for at in range(1, len(rows))
-        if symbols[at] == symbols[at - 1]
-        and all(held.cell(rows[at], name) == held.cell(rows[at - 1], name) for name in reversed(_CONTRACT))
-    ]
+    again = list(compress(range(1, len(rows)), map(operator.eq, symbols, symbols[1:])))
+    for column in (held.columns[name] for name in reversed(_CONTRACT[1:]) if name in held.columns):
+        again = [at for at in again if rows[at].cells[column] == rows[at - 1].cells[column]]
     for _, pairs in groupby(enumerate(again), lambda pair: pair[1] - pair[0]):
         places = [at for _, at in pairs]
         run = rows[places[0] - 1 : places[-1] + 1]
+        if len(run) < 3 and "opened" not in held.columns:
+            continue
         for summary, lots in ((run[0], run[1:]), (run[-1], run[:-1])):
             if all(held.figures("quantity", run)) and _add_up(held, [summary], lots):
                 yield summary, lots

@@ -31,8 +31,11 @@ def drop_other_rows(held: Holdings, asof: datetime.date, dayfirst: bool | None) 
     table, others, footers = held.table, Others([], [], []), []
     _drop_other_dates(held, asof, dayfirst)
     symbols, sizes = held.cells("symbol"), held.cells("quantity")
-    labels = {name for name in set(symbols) if not name or (not name[-1].isdigit() and TOTAL.fullmatch(name))}
-    for row, symbol, size in zip(table.rows, symbols, sizes, strict=True):
+    labels = {
+        name for name in held.distinct("symbol") if not name or (not name[-1].isdigit() and TOTAL.fullmatch(name))
+    }
+    is_plain = not labels and all(sizes) and not re.search("[$(]", "".join(sizes))
+    for row, symbol, size in () if is_plain else zip(table.rows, symbols, sizes, strict=True):
         if size and symbol not in labels and size[0] not in "$(":
             continue
         filled = [cell for cell in row.cells if cell]

@@ -14,6 +14,7 @@ from torchrisk.market.table import FIGURE, Aliases, Table, choose_grid, key, loo
 _EXPECTED = "the columns symbol, type and quantity"
 # A statement may list trades and cash for pages before its holdings.
 _HEADER_WITHIN = 10_000
+_DIGITS = frozenset("0123456789")
 _TITLE_WORD = re.compile(
     r"(^|_)(symbol|ticker|quantity|qty|price|value|date|time|description|amount|type|currency|account|balance|name"
     r"|shares|total|security|instrument|strike|cost|proceeds|fees?|mark|code|number|order|p/l)(_?[$%#])?$"
@@ -50,9 +51,10 @@ def read_holdings(source: Source, aliases: Aliases, encoding: str | None) -> tup
     """The tables of holdings, of which there is at least one, and warnings. Those under one header are joined."""
     options, warnings = grids(source, encoding)
     grid, start = _first_header(options, aliases)
+    # Too many rows are refused before any is kept.
     most = LIMITS["positions"] + min(_HEADER_WITHIN, LIMITS["positions"])
-    if grid.most_rows > most:
-        require_within(grid.source, positions=sum(1 for _ in islice(grid.rows(False), most + 1)) // (most + 1) * most)
+    if grid.most_rows > most and next(islice(grid.rows(False), most, None), None) is not None:
+        require_within(grid.source, positions=most)
     width = len(next(islice(grid.rows(False), start, None)).cells)
     require_within(grid.source, columns=width)
     rows = list(islice(grid.rows(True), start + LIMITS["cells"] // width + 2))
@@ -87,7 +89,7 @@ def _sections(rows: list[Row], start: int, aliases: Aliases) -> list[_Section]:
     """`start` is the place of one header. Every other has no figure, so rows with a quantity need no second look."""
     first = rows[start].cells
     size = Table("", "", first, []).find(["quantity"], aliases, repeatable=["quantity"]).get("quantity", 0)
-    odd = [at for at, (_, cells) in enumerate(rows) if len(cells) <= size or not cells[size][-1:].isdigit()]
+    odd = [at for at, row in enumerate(rows) if len(row.cells) <= size or row.cells[size][-1:] not in _DIGITS]
     is_header = named_header("symbol", "quantity", aliases=aliases, least=2)
     heads = {start}
     for at in odd:

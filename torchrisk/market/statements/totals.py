@@ -13,9 +13,9 @@ _MOST_CHECKED, _NEAREST_BOUNDS = 1000, 50
 
 def drop_unlabelled_total(held: Holdings) -> None:
     """A last row with no symbol, type or quantity is a total if its value is the others' sum."""
-    *rows, last = held.table.rows
+    last = held.table.rows[-1]
     if not any(held.cell(last, name) for name in ("symbol", "type", "quantity")):
-        total = held.figure(last, "market_value")
+        rows, total = held.table.rows[:-1], held.figure(last, "market_value")
         if total is not None and _is_near(total, sum(filter(None, held.figures("market_value", rows))), len(rows)):
             held.table.drop([last], "taken for a total")
 

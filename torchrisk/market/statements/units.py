@@ -28,7 +28,7 @@ def settle_units(held: Holdings, asof: datetime.date) -> None:
 
 def currencies(held: Holdings) -> set[str]:
     """Those that the rows name, in their column or else beside their amounts. Pence count as pounds."""
-    if named := set(held.cells("currency")) - {""}:
+    if named := held.distinct("currency") - {""}:
         return {MINOR.get(name, name).upper() for name in named}
     text = "\n".join(held.cells("price") if "price" in held.columns else held.cells("market_value"))
     codes = set(CURRENCY.findall(text)) if re.search(r"[^\d\s.,$()+-]", text) else set()
@@ -83,7 +83,7 @@ def _days(held: Holdings, asof: datetime.date) -> None:
                 dated.append(row)
         held.note(f"the expiries in {{}} were counted in calendar days from {asof}", dated)
         expiries = held.cells("expiry")
-    whole = {text for text in set(expiries) if re.fullmatch(r"\d{1,3}([.,]0+)?", text)}
+    whole = {text for text in held.distinct("expiry") if re.fullmatch(r"\d{1,3}([.,]0+)?", text)}
     is_titled = "expiry" in held.columns and "year" in key(held.table.header[held.columns["expiry"]])
     if not is_titled and (most := max((int(re.split("[.,]", text)[0]) for text in whole), default=0)) > _USUAL_YEARS:
         held.note(
