@@ -1,8 +1,9 @@
 PYTHON ?= python3
+FUZZ_SECONDS ?= 120
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint gpu
+.PHONY: demo test lint gpu lowest fuzz
 
 demo: .venv/.installed
 	$(BIN)/torchrisk estimate prices=examples/prices.csv positions=examples/listed.csv \
@@ -21,6 +22,13 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+lowest:
+	PYTHON=$(PYTHON) bash .ci/lowest
+
+fuzz: .venv/.installed-dev
+	$(BIN)/python -m pip install --quiet atheris
+	for parser in tables numbers dates symbols; do $(BIN)/python tests/fuzz.py $$parser -max_total_time=$(FUZZ_SECONDS) || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

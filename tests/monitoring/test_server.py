@@ -130,3 +130,14 @@ def test_the_live_page_in_a_browser_with_a_token(logit, tmp_path):
         assert page.locator(".outside").count() == 1
         assert faults == []
         assert all(url.startswith(str(client.base_url)) for url in requests)
+
+
+@pytest.mark.parametrize(
+    ("host", "status"),
+    [
+        *((host, 200) for host in ("localhost", "LOCALHOST:80", "127.0.0.1:8000", "[::1]:8000")),
+        *((host, 403) for host in ("a{b.other.example", "other.example@127.0.0.1", "127.0.0.1/x", "localhost:x", "")),
+    ],
+)
+def test_the_host_is_judged_as_it_was_sent(client, host, status):
+    assert client.get("/health", headers={"host": host}).status_code == status

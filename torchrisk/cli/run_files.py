@@ -40,8 +40,8 @@ _SIGNS = {
     },
     PROXY: {
         "monitor": rb'"torchrisk": ?"monitor"',
-        "train": rb'\\"validation\\": ',
-        "estimate": rb'"torchrisk": ?"value_proxy"',
+        "estimate": rb'\\"recipe\\": \\"Auto\\"',
+        "train": rb'"torchrisk": ?"value_proxy"',
     },
     "paths.safetensors": {"monitor": rb'"torchrisk": ?"path_store"'},
     "proxy.onnx": {"train": rb"pytorch"},

@@ -31,8 +31,8 @@ class Grid(NamedTuple):
     separator: str
     rows: Callable[[bool], Iterator[Row]]
     """The rows that hold something. Faults are reported only if it is called with True."""
-    most_rows: int
-    """How many lines it has, empty ones included."""
+    has_more_than: Callable[[int], bool]
+    """Whether more than so many rows hold something, which is quick to tell."""
 
 
 @contextlib.contextmanager

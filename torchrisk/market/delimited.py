@@ -33,7 +33,13 @@ def text_grids(source: str, data: bytes, encoding: str | None) -> tuple[list[Gri
     require_within(source, rows=lines - 2)
     require_within(source, cells=max(map(data.count, SEPARATORS.encode())))
     text, warnings = _decode(source, data, encoding)
-    return [Grid(source, mark, functools.partial(_rows, source, text, mark), lines) for mark in SEPARATORS], warnings
+
+    def has_more_than(rows: int) -> bool:
+        return lines > rows and any(islice(re.finditer(r"\w[^\r\n]*", text), rows, None))
+
+    return [
+        Grid(source, mark, functools.partial(_rows, source, text, mark), has_more_than) for mark in SEPARATORS
+    ], warnings
 
 
 def _decode(source: str, data: bytes, encoding: str | None) -> tuple[str, list[str]]:

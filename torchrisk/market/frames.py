@@ -112,7 +112,7 @@ def _grid(source: str, names: Sequence[Any], count: int, chunk: Callable[[int], 
     def rows(strict: bool) -> Iterator[Row]:
         return typed_rows(chain(header, chain.from_iterable(map(chunk, range(0, count, _CHUNK)))), 1 - len(header))
 
-    return Grid(source, "", rows, count)
+    return Grid(source, "", rows, count.__gt__)
 
 
 def _require_size(source: str, rows: int, columns: int) -> None:

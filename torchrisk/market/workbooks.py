@@ -41,7 +41,7 @@ def sheet_grids(source: str, data: bytes, sheet: str | None) -> list[Grid]:
             label, part = f"{source}#{name}" if len(sheets) > 1 else source, parts.get(name, b"")
             _require_extent(label, part)
             own = book.get_sheet_by_name(name)
-            grids.append(Grid(label, "", functools.partial(_rows, own, part), own.height))
+            grids.append(Grid(label, "", functools.partial(_rows, own, part), own.height.__gt__))
     except (calamine.CalamineError, *_DAMAGE) as error:
         raise InputError(
             f"{source} is damaged, has a password or is not a workbook ({error}). Save it again as xlsx or CSV"

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchrisk.errors import InputError, SimulationError, flag, number, one_of, whole_number
 from torchrisk.instruments import Portfolio, Position
-from torchrisk.memory import block_size, within_memory
+from torchrisk.memory import block_size, require_memory, within_memory
 from torchrisk.monitoring.matching import contract_name, market_digest
 from torchrisk.monitoring.starts import spread_state
 from torchrisk.monitoring.store import MOST_NUMBERS, PathStore
@@ -120,6 +120,7 @@ class _Simulation:
                 f"{count:,} paths would hold {held:.1e} numbers, and the limit is {MOST_NUMBERS:.0e}. "
                 "Lower the budget or the steps, or raise inner_samples"
             )
+        require_memory(8 * held * (stream.device.type == "cpu"), f"{count:,} paths", "Lower the budget or the steps")
         first = sum(date < time - 1e-12 for date in self._times)
         dates = [time, *self._times[first:]]
         steps = [Transition(chain, start, end) if end > start + 1e-12 else None for start, end in pairwise(dates)]

@@ -53,7 +53,7 @@ def read_holdings(source: Source, aliases: Aliases, encoding: str | None) -> tup
     grid, start = _first_header(options, aliases)
     # Too many rows are refused before any is kept.
     most = LIMITS["positions"] + min(_HEADER_WITHIN, LIMITS["positions"])
-    if grid.most_rows > most and next(islice(grid.rows(False), most, None), None) is not None:
+    if grid.has_more_than(most):
         require_within(grid.source, positions=most)
     width = len(next(islice(grid.rows(False), start, None)).cells)
     require_within(grid.source, columns=width)
