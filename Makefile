@@ -28,7 +28,7 @@ lowest:
 
 fuzz: .venv/.installed-dev
 	$(BIN)/python -m pip install --quiet atheris
-	for parser in tables numbers dates symbols; do $(BIN)/python tests/fuzz.py $$parser -max_total_time=$(FUZZ_SECONDS) || exit 1; done
+	for parser in tables statements numbers dates symbols; do $(BIN)/python tests/fuzz.py $$parser -max_total_time=$(FUZZ_SECONDS) || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,4 +1,4 @@
-"""Fuzzes the parsers with atheris: `python tests/fuzz.py PARSER -max_total_time=60`, or `make fuzz` for all four.
+"""Fuzzes the parsers with atheris: `python tests/fuzz.py PARSER -max_total_time=60`, or `make fuzz` for all.
 
 Any input must give a result or an `InputError`, within seconds. One that does not is saved in runs/fuzz.
 """
@@ -11,6 +11,8 @@ from pathlib import Path
 
 import torchrisk as tr
 from torchrisk.market import dates, numbers, option_symbols, table
+from torchrisk.simulation.doubts import doubts
+from torchrisk.simulation.stated_units import in_market_units
 
 SEEDS = {
     "tables": [
@@ -25,6 +27,7 @@ SEEDS = {
         "Date,Close,Adj Close,Dividends,Stock Splits\n2025-01-02,9,8,0,0\n2025-01-03,8,8,1,0\n2025-01-06,7,7,0,0\n",
         "symbol,spot,vol,dividend,ex_date,amount,maturity,rate,name\nA,100,20%,0.01,2026-03-02,1,3M,0.04,up\n",
     ],
+    "statements": ["\x05\x00\x01\x02\x04\x05\x12\x04\x21\x09\x0a\x07\x09"],
     "numbers": ["1,234.50", "(1.234,5 €)", "USD -1e3", "20-", "12 345%"],
     "dates": ["2024-03-15T10:00", "15. März 2024", "3/15/24", "45366", "Fri, Mar 15th '24", "1710460800000"],
     "symbols": ["XYZ   260619P00010500", "XYZ Jun 19 '26 $10.50 Put", "100 (W) 20 MAR 26 1 CALL", "CALL X $2 1/16/26"],
@@ -43,6 +46,35 @@ def tables(data):
         for read in readers:
             with contextlib.suppress(tr.InputError):
                 read(file.name)
+
+
+TITLES = (
+    "type strike expiry barrier price value vol iv side ccy multiplier days description detail acquired status as_of "
+    "right style underlying initial short_qty id settlement fixings coupon weights watch_until close adj_close ret"
+).split()
+CELLS = [
+    *("", "", "", "0", "1", "2", "-2", "3", "30", "100", "0.5", "95%", "-5%", "1e308", "1e-308", "$5", "(4)", "250p"),
+    *("A", "A", "B", "A|B", "A INC", "CASH", "VMFXX", "null", "Total", "Pending", "Short positions", "nan", "--"),
+    *("share", "cash", "call", "put", "option", "down_in_put", "autocallable", "basket_call", "asian_call", "C"),
+    *("short", "long", "lot", "summary", "closed", "GBp", "GBP", "american", "physical", "Symbol", "Quantity"),
+    *("2026-03-20", "2025-01-02", "3/4/2026", "21d", "A260320C110", "XSP260320P10", "A7260320P10", "A1260320P10"),
+    *("100 20 MAR 26 110 CALL", "CALL A $110 EXP 03/20/26", "A260320C0", "2|-1"),
+]
+MARKET = tr.GBM(["A", "B", "SPX"], spot=[100, 2.5, 90], vol=0.3)
+
+
+def statements(data):
+    """Each byte picks a title or a cell, which gets further into a book than changes to its letters do."""
+    width = 1 + (data[0] % 8 if data else 0)
+    header = ["symbol", "quantity", *dict.fromkeys(TITLES[byte % len(TITLES)] for byte in data[1:width])]
+    cells = [CELLS[byte % len(CELLS)] for byte in data[width:]]
+    rows = [header, *(cells[start : start + len(header)] for start in range(0, len(cells), len(header)))]
+    with tempfile.NamedTemporaryFile("w") as file, contextlib.suppress(tr.InputError):
+        file.write("\n".join(map(",".join, rows)))
+        file.flush()
+        book = tr.read_positions(file.name, asof="2026-01-02", skip_unpriced=True, symbols=MARKET.symbols)
+        book = in_market_units(MARKET, book)
+        list(doubts(MARKET, book, [position.units for position in book]))
 
 
 def one_column(data, separator):
@@ -77,7 +109,7 @@ def symbols(data):
     option_symbols.is_option_symbol(text)
 
 
-PARSERS = {"tables": tables, "numbers": numbers_agree, "dates": any_dates, "symbols": symbols}
+PARSERS = {"tables": tables, "statements": statements, "numbers": numbers_agree, "dates": any_dates, "symbols": symbols}
 
 if __name__ == "__main__":
     import atheris

@@ -35,8 +35,8 @@ MISSING = frozenset(
 )
 """What exports write, in lower case, where there is no value."""
 
-_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-_DIGITS = re.compile(r"[.,]?\d[\d.,]*(?=([eE][+-]?\d+)?$)", re.ASCII)
+_PLAIN = re.compile(r"[+-]?(\d++\.?\d*+|\.\d++)([eE][+-]?\d+)?", re.ASCII)
+_DIGITS = re.compile(r"[.,]?\d[\d.,]*+(?=([eE][+-]?\d+)?$)", re.ASCII)
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(,\d\d)*(,\d{3})+(\.\d*)?")
 _AMOUNT = r"\$?(?:[1-9]\d{0,2}(?:,\d{3})++|\d*+)(?:\.\d*+)?"

@@ -33,7 +33,7 @@ _FOOTER = re.compile(
     r"|(data |prices? (are )?)?as (of|at)|(source|notes?|disclaimer):|copyright|©|page \d+|end of) ",
     re.IGNORECASE,
 )
-FIGURE = re.compile(r"[-+(\u2212$€£¥ ]*[.,]?\d[\d.,/:' -]*([eE][-+]?\d+)?[%)$€£¥ ]*")
+FIGURE = re.compile(r"[-+(\u2212$€£¥ ]*+[.,]?\d[\d.,/:' -]*+([eE][-+]?\d+)?[%)$€£¥ ]*")
 """A number or a date in digits, which no title of a column is."""
 
 
