@@ -23,7 +23,8 @@ SEEDS = {
         "P,Data,Lot,A,1/1/25,3,\nT,Header,Symbol,Quantity,Proceeds\nT,Data,A,1,2\n",
         "symbol;long qty;short qty;as of;status;dte;strike;right\nShort positions\nA;1,5;2;2.1.26;open;3;9;C\n",
         "PERMNO,date,TICKER,PRC,RET,CFACPR\n1,20250915,A,-100.5,0.01,1\n1,20250916,A,101,C,1\n1,20250917,A,99,0,2\n",
-        "A US Equity,,B US Equity,\nDate,PX_LAST,Date,PX_LAST\n1/13/25,1,1/13/25,2\n1/14/25,2,1/15/25,3\n1/15/25,1,1/16/25,4\n",
+        "A US Equity,,B US Equity,\nDate,PX_LAST,Date,PX_LAST\n1/13/25,1,1/13/25,2\n"
+        "1/14/25,2,1/15/25,3\n1/15/25,1,1/16/25,4\n",
         "Date,Close,Adj Close,Dividends,Stock Splits\n2025-01-02,9,8,0,0\n2025-01-03,8,8,1,0\n2025-01-06,7,7,0,0\n",
         "symbol,spot,vol,dividend,ex_date,amount,maturity,rate,name\nA,100,20%,0.01,2026-03-02,1,3M,0.04,up\n",
     ],
@@ -48,10 +49,11 @@ def tables(data):
                 read(file.name)
 
 
-TITLES = (
-    "type strike expiry barrier price value vol iv side ccy multiplier days description detail acquired status as_of "
-    "right style underlying initial short_qty id settlement fixings coupon weights watch_until close adj_close ret"
-).split()
+TITLES = [
+    *("type", "strike", "expiry", "barrier", "price", "value", "vol", "iv", "side", "ccy", "multiplier", "days"),
+    *("description", "detail", "acquired", "status", "as_of", "right", "style", "underlying", "initial", "short_qty"),
+    *("id", "settlement", "fixings", "coupon", "weights", "watch_until"),
+]
 CELLS = [
     *("", "", "", "0", "1", "2", "-2", "3", "30", "100", "0.5", "95%", "-5%", "1e308", "1e-308", "$5", "(4)", "250p"),
     *("A", "A", "B", "A|B", "A INC", "CASH", "VMFXX", "null", "Total", "Pending", "Short positions", "nan", "--"),

@@ -14,7 +14,7 @@ WEEKDAYS = DAYS[DAYS.weekday < 5]
 HISTORIES = {
     "whole": lambda draws: WEEKDAYS,
     "late": lambda draws: WEEKDAYS[-draws.integers(5, 200) :],
-    "holidays": lambda draws: WEEKDAYS[(draws.random(len(WEEKDAYS)) > 0.05) | (WEEKDAYS == WEEKDAYS[-1])],
+    "holidays": lambda draws: WEEKDAYS[(draws.random(len(WEEKDAYS)) > 0.05) | (WEEKDAYS[-1] == WEEKDAYS)],
     "every day": lambda draws: DAYS,
     "weekly": lambda draws: WEEKDAYS[::-5][::-1],
 }

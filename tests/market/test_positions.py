@@ -186,6 +186,7 @@ def test_the_large_book_is_read_whole():
     [
         "XYZ   260619P00010500",
         "XYZ260619P00010500",
+        "XYZ JUN2026 10.5 P [XYZ   260619P00010500 100]",
         "O:XYZ260619P00010500",
         "-XYZ260619P10.5",
         ".xyz260619p10.5",

@@ -43,8 +43,10 @@ STATEMENTS = {
     "options under their underlying": "Instrument,Qty,Days,Mark\nAAA,,,\nAAA INC COM,+100,,100\n"
     '100 (Weeklys) 20 MAR 26 110 CALL,-2,77,4.10\nSubtotals:,,,\n\nAVAILABLE DOLLARS,"$5,000.00"\n',
     "options under their shares": "Instrument,Qty\nAAA,100\n20 MAR 26 110 CALL,-2\n",
-    "an option in its description": "Symbol,Description,Quantity\nAAA,AAA INC,100\nAAA,CALL AAA INC $110 EXP 03/20/26,-2\n",
-    "lots with dates": f"Symbol,Acquired,Quantity\nAAA,Various,100\nAAA,2024-01-02,60\nAAA,2024-05-02,40\n{OPTION},,-2\n",
+    "an option in its description": "Symbol,Description,Quantity\nAAA,AAA INC,100\n"
+    "AAA,CALL AAA INC $110 EXP 03/20/26,-2\n",
+    "lots with dates": f"Symbol,Acquired,Quantity\nAAA,Various,100\n"
+    f"AAA,2024-01-02,60\nAAA,2024-05-02,40\n{OPTION},,-2\n",
     "lots with no symbol": f"Symbol,Quantity\nAAA,100\n,60\n,40\n{OPTION},-2\n",
     "lots that a total shows": f"Symbol,Quantity,Value\nAAA,60,6000\nAAA,40,4000\nAAA,100,10000\n{OPTION},-2,-820\n"
     "Total,,9180\n",
@@ -96,7 +98,10 @@ def test_a_statement_reads_like_the_clean_book(read, content):
         ("Symbol,Quantity,CurrencyPrimary\nAAA,1,USD\nBBB,1,EUR\n", "is in EUR, USD"),
         ("Symbol,Quantity,Price\nAAA,1,$5\nBBB,1,£7\n", "is in GBP, USD"),
         (f"Symbol,Name,Quantity\n{OPTION},AAA MAR 20 2026 $115 CALL,1\n", "gives another type, strike or expiry"),
-        ("Symbol,Name,Quantity\nES,E-mini March future,1\n", "descriptions are of something else"),
+        ("Symbol,Name,Quantity\nES,E-mini March future,1\n", "of something else than the share"),
+        ("Symbol,Name,Quantity\nAAA,AAA INC 110 CALL,1\n", "of something else than the share"),
+        ("Symbol,Name,Type,Quantity,Strike,Expiry\nAAA,AAA put,call,1,9,1\n", "of something else than the call"),
+        ('Symbol,Quantity,Value\nAAA,1,"10,000"\n', "market value in row 2 is no clear number"),
         ("symbol,type,quantity,strike,expiry\nAAA,put,1,100,30\n", "up to 30 years in row 2"),
     ],
 )
@@ -145,6 +150,11 @@ def test_cash_by_its_name_and_a_ticker_named_cash(read):
 def test_the_file_settles_a_unit(read, columns, cells, terms, size, price):
     (position,) = read(f"symbol,type,quantity,strike,{columns}\nAAA,call,2,110,{cells}\n")
     assert position == tr.Position(Call("AAA", strike=110, expiry=0.2, **terms), 2, multiplier=size, price=price)
+
+
+def test_an_options_symbol_settles_its_date(read):
+    (position,) = read("Symbol,Exp Date,Quantity\nAAA260306C110,03/06/2026,1\n")
+    assert position.instrument.expiry == 63 / 365
 
 
 def test_a_price_for_a_whole_contract(read):

@@ -34,6 +34,7 @@ LAYOUTS = {
     "stooq": long("<TICKER>,<PER>,<DATE>,<TIME>,<OPEN>,<CLOSE>", "{symbol}.US,D,{day},000000,1,{close}"),
     "one column of figures": long("Date,Ticker,Source,Kurs", "{day},{symbol},bank,{close}"),
     "bloomberg": wide(",AAA,BBB\nDates,PX_LAST,PX_LAST", "{},{},{}"),
+    "bloomberg, with notes": wide(",AAA,BBB,Notes\nDates,PX_LAST,PX_LAST,x", "{},{},{},y"),
     "bloomberg, two fields": wide(
         "Start Date,9/15/2025\n\n,AAA US Equity,,BBB US Equity,\n,Last Price,Volume,Last Price,Volume\n"
         "Dates,PX_LAST,PX_VOLUME,PX_LAST,PX_VOLUME",

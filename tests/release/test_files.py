@@ -58,6 +58,15 @@ def test_a_monitor_is_updated_from_its_book(book):
     assert tr.load(f"{book}/monitor.safetensors").info["paths"] == monitor.info["paths"] + 50
 
 
+def test_a_store_and_a_proxy_of_fitted_prices_match_them():
+    given = f"prices={ROOT / 'examples' / 'prices.csv'}", "positions=fitted.csv", "rate=0.04"
+    main(["train", *given, "store=fitted/paths.safetensors", "threshold=500", "monitor=logit", "out=m"])
+    main(["estimate", *given, "proxy=fitted/proxy.safetensors", "budget=1e4", "report=false", "out=o"])
+    for warnings in (tr.load("m/proxy.safetensors").info["warnings"], tr.Result.load("o/result.json").warnings):
+        assert "as release 0.1 read it" in " ".join(warnings)
+        assert "trained on" not in " ".join(warnings)
+
+
 def test_a_store_of_another_book_is_still_refused(capsys):
     with pytest.raises(SystemExit):
         main(["train", *MARKET, "positions=dated.csv", "store=listed/paths.safetensors", "threshold=1500", "out=o"])

@@ -18,6 +18,7 @@ _SPELLINGS = [
     for pattern in (
         rf"{_ROOT} ?(?P<ymd>\d{{6}}){_RIGHT}(?P<thousandths>\d{{8}})",
         rf"{_ROOT} ?(?P<ymd>\d{{6}}){_RIGHT}{_STRIKE}",
+        rf"[^\[]+\[{_ROOT} ?(?P<ymd>\d{{6}}){_RIGHT}(?P<thousandths>\d{{8}}) 100\]",
         rf"{_ROOT}_(?P<mdy>\d{{6}}){_RIGHT}{_STRIKE}",
         rf"{_ROOT} {_DATE} {_STRIKE} ?{_RIGHT}",
         rf"{_ROOT}(?: US)? {_DATE} {_RIGHT} ?{_STRIKE}(?: EQUITY|(?P<index> INDEX))?",

@@ -18,10 +18,10 @@ from torchrisk.market.position_cells import TermReader
 from torchrisk.market.position_columns import EXTRAS, TYPE_NAMES
 from torchrisk.market.position_forms import Conventions, Form, Forms, RowError
 from torchrisk.market.stated_values import StatedValues
-from torchrisk.market.statements.descriptions import doubt_shares, read_descriptions
+from torchrisk.market.statements.descriptions import doubt_kinds, read_descriptions
 from torchrisk.market.statements.holdings import WORDS, Holdings
 from torchrisk.market.statements.other_rows import CASH
-from torchrisk.market.table import Row, key
+from torchrisk.market.table import Ambiguous, Row, key
 from torchrisk.market.terms import POSITION_TERMS, Types, contract_terms, copies, make_contract, make_contracts
 
 Terms = dict[str, list[Any]]
@@ -148,7 +148,14 @@ class RowReader:
         held, kind = self._held, self._types[form.type]
         own, option = contract_terms(kind), self._options[held.cell(rows[0], "symbol")]
         names, known = self._given(rows[0], own, issubclass(kind, PlainOption)), len(self.faults)
-        terms = {name: self._reader.column(name, own.get(name), rows, self.faults) for name in names}
+        terms = Terms()
+        for name in names:
+            try:
+                terms[name] = self._reader.column(name, own.get(name), rows, self.faults)
+            except Ambiguous:
+                # An option's symbol gives its expiry and strike, whichever way the cells are meant.
+                if option is None or name not in ("expiry", "strike"):
+                    raise
         if form.settlement:
             terms["settlement"] = [form.settlement] * len(rows)
         is_size_open = "multiplier" not in terms and "strike" in own and kind in TYPES.values()
@@ -336,8 +343,8 @@ class RowReader:
                 "the options in {} are on one share each. If they are contracts, add a multiplier",
                 (row for row in rows if self.positions[row.number].multiplier == 1),
             )
-        if form.type == "share" and not held.cell(first, "type") and "description" in held.columns:
-            doubt_shares(held, rows)
+        if "description" in held.columns:
+            doubt_kinds(held, [row for row in rows if row.number not in self._described], form.type)
         scale = form.listed.scale if form.listed and option else 1
         described = [row for row in rows if row.number in self._described] if self._described else []
         held.note(

@@ -89,6 +89,8 @@ def _titled_above(table: Table, renamed: Mapping[str, str]) -> dict[str, Fields]
     for row in reversed(table.above):
         cells = row.cells[1:] if column_key(row.cells[0]) in SYMBOL_NAMES else row.cells
         symbols = list(dict.fromkeys(filter(None, cells)))
+        above = [row.cells[at] for at, name in enumerate(names[: len(row.cells)]) if name == field]
+        symbols = above if len(set(above) - {""}) == count > 1 else symbols
         is_named = all(map(_BLOOMBERG.fullmatch, symbols)) or (count > 1 and not any(map(_is_no_symbol, symbols)))
         if len(symbols) == count and is_named:
             repeated = (name for name in dict.fromkeys(names) if names.count(name) == count)

@@ -11,6 +11,7 @@ from torchrisk.reports.terminal import console, plain_table, print_warnings
 
 def print_monitor(monitor: Monitor, report: Calibration) -> None:
     out, today = console(), monitor.assess(0.0, monitor.today)
+    print_warnings(monitor.info["warnings"])
     out.print(printable(f"Factors: {listing(monitor.factors, most=100)}"))
     out.print(
         f"The chance today of a loss of {monitor.threshold:,.6g} or more by {monitor.horizon:.4g} years: "
@@ -28,7 +29,6 @@ def print_monitor(monitor: Monitor, report: Calibration) -> None:
     errors = ", ".join(f"{name} {error:.4f}" for name, error in report.rmse.items())
     out.print(f"Method: {report.method}." + f" Measured RMSE: {errors}." * bool(errors))
     out.print(f"The {100 * monitor.confidence:g}% intervals cover {monitor.info['covers']}.")
-    print_warnings(monitor.info["warnings"])
 
 
 def plot_calibration(report: Calibration) -> Figure:

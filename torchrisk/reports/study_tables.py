@@ -12,6 +12,7 @@ from torchrisk.reports.terminal import console, plain_table, print_warnings
 def print_study(study: Study) -> None:
     """A table for each measure."""
     out, is_by_budget = console(), study.summary[0].tolerance is None
+    print_warnings(study.warnings)
     for truth in study.reference.measures:
         out.print(f"\n{printable(caption(truth))}, from {printable(study.source)}\n")
         rows = [row for row in study.summary if (row.name, row.parameter) == (truth.name, truth.parameter)]
@@ -28,7 +29,6 @@ def print_study(study: Study) -> None:
         f"\n{study.summary[0].trials} trials a row. {relative * (not is_by_budget)}"
         "Cover is the share of intervals that hold the true value."
     )
-    print_warnings(study.warnings)
 
 
 def _by_budget(row: Summary) -> dict[str, str]:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from torchrisk.errors import listing
+from torchrisk.errors import InputError, listing
 from torchrisk.instruments import Instrument, Portfolio, Position
 from torchrisk.models import Model
 
@@ -39,8 +39,10 @@ def level(model: Model, item: Instrument) -> float | None:
 
 def _of_the_spot(position: Position, spot: float | None) -> tuple[Position, str]:
     stated = position.stated
-    if stated is None or not stated.percents or spot is None:
+    if stated is None or not stated.percents:
         return position, ""
+    if spot is None:
+        raise InputError(f"{position.origin}: a spread has no level for its strike to be a percentage of. Give a price")
     item = _scaled(position.instrument, stated.percents, spot)
     note = (
         "A strike or barrier in percent was read as a share of today's spot, in: {}. If it was struck earlier, "

@@ -10,6 +10,8 @@ from torchrisk.market.table import Row, key
 
 _OPTION_WORD = re.compile(r"call|put|\d ?[cp]\b|\b[cp] ?\d|\d[cp]\d", re.IGNORECASE)
 _NO_SHARE = re.compile(r"\b(futures?|fut|warrants?|wts?|bonds?|swap|cfd)\b|\d% .*\d\d/\d\d", re.IGNORECASE)
+_RIGHT = re.compile(r"\b(call|put)\b", re.IGNORECASE)
+_STRATEGY = re.compile(r"\b(etf|etn|fund|fd|covered|protective|strategy|income|write|hedge|leg|against|for)\b", re.I)
 _FUND = re.compile(r"\b(etf|etn|fund|fd|trust|tr|index|shares|ishares|inc|corp|ltd|plc|portfolio)\b", re.IGNORECASE)
 
 
@@ -35,11 +37,15 @@ def read_descriptions(held: Holdings) -> dict[int, ListedOption]:
     return found
 
 
-def doubt_shares(held: Holdings, rows: Sequence[Row]) -> None:
-    """Warn of `rows`, which were taken for shares, whose descriptions say that they are not."""
-    names = held.cells("description", rows)
-    odd = {name for name in set(names) if _NO_SHARE.search(name) and not _FUND.search(name)}
+def doubt_kinds(held: Holdings, rows: Sequence[Row], kind: str) -> None:
+    """Warn of `rows` of one `kind` whose descriptions, though they give no terms, are of another."""
+    names, is_assumed = held.cells("description", rows), kind == "share" and "type" not in held.columns
+    odd = {name for name in set(names) if is_assumed and _NO_SHARE.search(name) and not _FUND.search(name)}
+    for name in set(names) if kind == "share" or kind.endswith(("call", "put")) else ():
+        rights = {word.lower() for word in _RIGHT.findall(name)}
+        if len(rights) == 1 and not kind.endswith(rights.pop()) and not _STRATEGY.search(name):
+            odd.add(name)
     held.note(
-        "shares were assumed in {}, but the descriptions are of something else. Add a column of types",
+        f"the descriptions in {{}} are of something else than the {kind.replace('_', ' ')} that was read",
         (row for row, name in zip(rows, names, strict=True) if name in odd),
     )

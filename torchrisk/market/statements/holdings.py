@@ -20,7 +20,7 @@ class Holdings:
     def __init__(self, table: Table, columns: dict[str, int], texts: Iterable[str], decimal: str | None) -> None:
         self.table, self.columns, self._decimal = table, columns, decimal
         self._texts = {*WORDS, *LABELS, *texts}
-        self._notes: dict[str, list[int]] = {}
+        self._notes: dict[str, set[int]] = {}
         self._distinct: dict[str, tuple[list[str], set[str]]] = {}
         self._read_from, self._whole = table.rows, dict[str, list[str]]()
 
@@ -31,7 +31,7 @@ class Holdings:
     @property
     def warnings(self) -> list[str]:
         notes = (
-            text.replace("{}", ("rows " if rows[1:] else "row ") + listing(map(str, sorted(rows))), 1)
+            text.replace("{}", ("rows " if len(rows) > 1 else "row ") + listing(map(str, sorted(rows))), 1)
             for text, rows in self._notes.items()
         )
         return [*(f"{self.table.source}: {text}." for text in notes), *self.table.warnings]
@@ -39,7 +39,7 @@ class Holdings:
     def note(self, text: str, rows: Iterable[Row]) -> None:
         """A warning, in which {} stands for the rows."""
         if numbers := [row.number for row in rows]:
-            self._notes.setdefault(text, []).extend(numbers)
+            self._notes.setdefault(text, set()).update(numbers)
 
     def cell(self, row: Row, name: str) -> str:
         """A column's text, or nothing if the column or the value is missing."""
@@ -83,7 +83,11 @@ class Holdings:
         cells = self.cells(name, rows)
         given = list(filter(None, cells))
         if (values := self.numbers.each(given, self.columns[name]) if given else []) is None:
-            return [self.figure(row, name) for row in rows]
+            each = [self.figure(row, name) for row in rows]
+            if name in ("price", "market_value"):
+                unread = (row for row, cell, value in zip(rows, cells, each, strict=True) if cell and value is None)
+                self.note(f"the {name.replace('_', ' ')} in {{}} is no clear number, and was not checked", unread)
+            return each
         if len(values) == len(cells):
             return list(values)
         found = iter(values)
