@@ -1,9 +1,11 @@
 """The accuracy, coverage and speed of `auto`: python benchmarks/auto.py accuracy|coverage|books|speed|job
 
 Every trial of the first three is kept in runs/auto-benchmark, so a run that is stopped goes on where it was.
+Any change to the package starts afresh.
 """
 
 import functools
+import hashlib
 import json
 import statistics
 import sys
@@ -18,7 +20,10 @@ from random_books import random_book
 import torchrisk as tr
 from torchrisk.reports.figures import caption, scientific
 
-FOLDER = Path("runs/auto-benchmark")
+SOURCE = b"".join(
+    path.read_bytes() for path in sorted(Path(tr.__file__).parent.rglob("*")) if path.suffix in (".py", ".yaml")
+)
+FOLDER = Path("runs/auto-benchmark", hashlib.sha256(SOURCE).hexdigest()[:12])
 ONE_THREAD = tr.LocalEngine(1)
 WAYS = {"splines": tr.Auto(), "quadratic": tr.Auto(proxy=tr.Polynomials(2) + tr.CrossTerms(2))}
 NAMES = "VaR 99%", "ES 97.5%", "probability", "excess loss"

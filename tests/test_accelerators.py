@@ -6,7 +6,7 @@ import torch
 import torchrisk as tr
 from tests.pretend import DEVICE, pretending
 from tests.support import assert_covers, problem_of, sample_contract, two_assets
-from torchrisk import memory
+from torchrisk import instruments, memory
 
 ESTIMATORS = [
     tr.Auto,
@@ -99,3 +99,22 @@ def test_blocks_halve_until_they_fit(caplog):
     assert caplog.text.count("out of memory") == 3
     with pytest.raises(tr.SimulationError, match="even with small blocks"):
         tr.estimate(Cramped(10), **settings)
+
+
+@pytest.mark.parametrize("pricing", ["auto", "simulate"])
+def test_americans_baskets_and_autocallables_keep_to_the_device(pricing):
+    contracts = (
+        instruments.AmericanPut("A", strike=104, expiry=0.1, settlement="cash"),
+        instruments.BermudanPut("B", strike=95, expiry=0.12, exercises=4),
+        instruments.BasketCall("A|B", strike=95, expiry=0.5),
+        (instruments.Autocallable("A|B", expiry=0.12, fixings=4, coupon=0.02, barrier=0.9), 100),
+    )
+
+    def shortfall(device):
+        problem = problem_of(two_assets(), *contracts, device=device, pricing=pricing, valuation_samples=2**10)
+        return tr.estimate(problem, tr.ExpectedShortfall(0.9), budget=2e4)["es"]
+
+    with pretending():
+        there = shortfall("meta")
+    here = shortfall("cpu")
+    assert_covers(there, here.estimate, slack=here.high - here.low)

@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from torchrisk.errors import InputError, SimulationError
+from torchrisk.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from torchrisk.estimators import (
@@ -102,8 +103,6 @@ if TYPE_CHECKING:
         stress,
     )
     from torchrisk.training import ScenarioTable, Validation, train, validate
-
-__version__ = "0.1.0"
 
 __all__ = [
     "GBM",

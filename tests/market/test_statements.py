@@ -62,6 +62,18 @@ STATEMENTS = {
     "closed trades": f"Symbol,Status,Quantity\nAAA,Open,100\nBBB,Cancelled,7\n{OPTION},Open,-2\n",
     "daily snapshots": f"ReportDate,Symbol,Quantity\n20251231,AAA,90\n20260102,AAA,100\n20260102,{OPTION},-2\n",
     "thousands": f"Symbol,Quantity (000s)\nAAA,0.1\n{OPTION},-0.002\n",
+    "a name of one word": "Instrument,Qty\nAAA,\nACME,100\n100 20 MAR 26 110 CALL,-2\n",
+    "notes in a table": OPEN + HELD + "Open Positions,Notes,Prices are closes\n",
+    "a summary that says total": f"Symbol,Lot,Quantity\nAAA,Total,100\nAAA,1,100\n{OPTION},,-2\n",
+    "a summary that says position": f"Symbol,Row,Quantity\nAAA,Position,100\nAAA,Tax Lot,100\n{OPTION},Position,-2\n",
+    "a symbol's total": f"Symbol,Type,Quantity\nAAA,Stock,100\nAAA Total,Stock,100\n{OPTION},Option,-2\n",
+    "a table with no gap": f"Symbol,Type,Quantity\nAAA,Stock,100\n{OPTION},Option,-2\n"
+    "Date,Description,Amount\n1/2/26,Fee,3\n",
+    "a summary under it": f"Symbol,Quantity\nAAA,100\n{OPTION},-2\n\nAccount Summary\nNet Liquidating Value,9180\n",
+    "pending in capitals": f"Symbol,Quantity,Value\nAAA,100,\n{OPTION},-2,\nPENDING ACTIVITY,,12\n",
+    "short by a flag": f"Symbol,Quantity,Short\nAAA,100,N\n{OPTION},2,Y\n",
+    "short by a letter": f"Symbol,Quantity,Pos Side\nAAA,100,L\n{OPTION},2,S\n",
+    "short by an order's words": f"Symbol,Side,Quantity\nAAA,Buy,100\n{OPTION},Sell to Open,2\n",
     "shares for contracts": f"Symbol,Quantity,Price,Value\nAAA,100,100,10000\n{OPTION},-200,4.1,-820\n",
 }
 
@@ -99,6 +111,9 @@ def test_a_statement_reads_like_the_clean_book(read, content):
         ("Symbol,Quantity,Price\nAAA,1,$5\nBBB,1,£7\n", "is in GBP, USD"),
         (f"Symbol,Name,Quantity\n{OPTION},AAA MAR 20 2026 $115 CALL,1\n", "gives another type, strike or expiry"),
         ("Symbol,Name,Quantity\nES,E-mini March future,1\n", "of something else than the share"),
+        ("symbol,type,quantity,unit,strike,expiry\nAAA,put,1,contracts,9,1\n", "are on one share each"),
+        ("symbol,type,quantity,strike,expiry,fixings,start\nAAA,asian_put,1,9,1,4,2025-01-02\n", "'start' may change"),
+        ("Symbol,Quantity,Value\nAAA,1,100\n\nNet Account Value,,250\n", "the total is 250.00"),
         ("Symbol,Name,Quantity\nAAA,AAA INC 110 CALL,1\n", "of something else than the share"),
         ("Symbol,Name,Type,Quantity,Strike,Expiry\nAAA,AAA put,call,1,9,1\n", "of something else than the call"),
         ('Symbol,Quantity,Value\nAAA,1,"10,000"\n', "market value in row 2 is no clear number"),
@@ -157,6 +172,11 @@ def test_an_options_symbol_settles_its_date(read):
     assert position.instrument.expiry == 63 / 365
 
 
+def test_a_lot_with_no_summary_of_its_own_is_kept(read):
+    rows = "AAA,call,110,0.2,-2,SUMMARY\nAAA,call,110,0.2,-2,LOT\nAAA,call,120,0.2,5,LOT\n"
+    assert [item.units for item in read("Symbol,Type,Strike,Expiry,Quantity,Level\n" + rows)] == [-2, 5]
+
+
 def test_a_price_for_a_whole_contract(read):
     assert read(f"Symbol,Quantity,Price,Value\n{OPTION},-2,410,-820\n").positions[0].price == 4.1
 
@@ -166,7 +186,7 @@ def test_a_price_for_a_whole_contract(read):
     [
         ("symbol,type,quantity,strike,expiry,vol\nAAA,call,1,110,0.2,40\n", "could be volume, or a vol in percent"),
         ("Symbol,Quantity\nAAA,100\n,60\n,30\n", "needs a value for symbol"),
-        ("Symbol,Quantity\nAAA,100\nBBB,\nCCC,5\n", "row 3: type 'share' needs a value for quantity"),
+        ("Symbol,Quantity\nAAA,100\nBBB,\nccc,5\n", "row 3: type 'share' needs a value for quantity"),
         ("Symbol,Name,Quantity\nAAA,A,1\n\nVTI,Total Stock Shares,n/a\nCCC,C,5\n", "row 4"),
     ],
 )

@@ -11,7 +11,7 @@ import torch
 import torchrisk as tr
 from tests.support import DATA, every_type, experiment
 from torchrisk.noise import Stream
-from torchrisk.proxies import storage, tensor_files
+from torchrisk.proxies import module_files, tensor_files
 
 RECIPES = {
     "linear": tr.Splines(knots=2) + tr.Ranked(tr.Polynomials(2) + tr.CrossTerms(2)) + tr.Hinges([100], 2),
@@ -62,7 +62,9 @@ def test_a_stored_proxy_of_format_1_predicts_as_it_did(name):
 
 def test_the_stored_proxies_hold_every_class_that_a_file_may_name():
     text = b"".join(path.read_bytes() for path in DATA.glob("*_format_1/*.safetensors"))
-    assert [name for name in storage._CLASSES if f'\\"{name}\\"'.encode() not in text] == []
+    assert [
+        name for name in (*module_files.KINDS, *module_files._CLASSES) if f'\\"{name}\\"'.encode() not in text
+    ] == []
 
 
 def rewritten(path, **changes):

@@ -69,3 +69,30 @@ def test_a_subclass_with_a_new_payoff_does_not_inherit_the_closed_form():
 def test_a_faulty_class_is_named(methods, error, message):
     with pytest.raises(error, match=message):
         problem_of(two_assets(), type("Faulty", (tr.Instrument,), methods)("A", expiry=1))
+
+
+@dataclass(frozen=True)
+class NoTouch(tr.Instrument):
+    barrier: float
+
+    def payoff(self, path):
+        return path.survival(self.barrier, 1, 0.0, None) * (1 if path.state is None else path.state[0])
+
+
+class RememberingNoTouch(NoTouch):
+    def state_names(self, time):
+        return ("untouched",) if time else ()
+
+    def carry(self, path):
+        return path.survival(self.barrier, 1, 0.0, None)[None]
+
+
+def test_an_own_barrier_sees_the_touches_before_the_horizon_or_is_warned_of():
+    model = two_assets(rate=0, dividend=0)
+    remembers, forgets = (
+        problem_of(model, kind("A", 90, expiry=0.5), horizon=0.25) for kind in (RememberingNoTouch, NoTouch)
+    )
+    assert_covers(tr.estimate(remembers, tr.MeanLoss(), budget=1e5)["mean_loss"], 0.0)
+    assert tr.estimate(forgets, tr.MeanLoss(), budget=1e5)["mean_loss"].high < -0.02
+    assert (remembers.warnings, "forgets any touch" in forgets.warnings[0]) == ([], True)
+    assert tr.estimate(problem_of(model, NoTouch("A", 90, expiry=0.1), horizon=0.25), budget=1e4)["var"].estimate > 0

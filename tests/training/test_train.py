@@ -172,3 +172,16 @@ def test_training_on_a_gpu_agrees_with_the_cpu(recipe):
     cpu, gpu = (tr.train(problem, recipe, budget=1e4, trainer={"accelerator": device})[0] for device in ("cpu", "gpu"))
     scenarios = problem.scenarios(100, Stream(1).noise())
     torch.testing.assert_close(gpu.predict(scenarios), cpu.predict(scenarios), rtol=1e-3, atol=0.3)
+
+
+@pytest.mark.parametrize(("initial", "warns"), [((), True), ((100,), False)])
+def test_a_note_struck_at_other_prices_is_another_book(initial, warns):
+    note = tr.instruments.Autocallable("A", expiry=1, fixings=2, coupon=0.02, barrier=0.7, initial=initial)
+    then, now = (
+        tr.PortfolioProblem(
+            tr.GBM("A", spot=spot, vol=0.2), tr.Portfolio([tr.Position(note)]), "10d", valuation_samples=64
+        )
+        for spot in (100, 101)
+    )
+    result = tr.estimate(now, estimator=tr.SavedProxy(tr.train(then, budget=1e4)[0]), budget=1e4)
+    assert any("other initial levels" in text for text in result.warnings) == warns

@@ -8,8 +8,8 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from torchrisk import __version__
 from torchrisk.errors import InputError, SimulationError, is_out_of_memory, one_of, out_of_memory_message, printable
+from torchrisk.version import __version__
 
 VERBS = {
     "estimate": "today's value, VaR, ES and other measures of a book, with intervals",

@@ -16,7 +16,11 @@ from torchrisk.training.fitting import pilot_scenarios
 from torchrisk.training.value_proxies import changes, matching_columns, problem_of, value_today
 
 _MOST_OUTSIDE = 0.01
-_CHANGES = {"book": "other positions or expiries", "market": "other vols, correlations, dividends or rate"}
+_CHANGES = {
+    "book": "other positions or expiries",
+    "market": "other vols, correlations, dividends or rate",
+    "levels": "contracts with other initial levels",
+}
 
 
 class SavedProxy(ProxyEstimator):

@@ -57,6 +57,9 @@ class BarrierOption(Option):
     def dates(self) -> tuple[float, ...]:
         return (*(date for date in (self.watch_from, self.watch_until) if date), self.expiry)
 
+    def watched_sides(self) -> tuple[int, ...]:
+        return (self.side,)
+
     def state_names(self, time: float) -> tuple[str, ...]:
         return ("untouched",) if self.watch_from < time - INSTANT else ()
 

@@ -1,6 +1,8 @@
 """The base class of every contract."""
 
 import copy
+import functools
+import inspect
 import math
 from collections.abc import Hashable, MutableMapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -159,6 +161,14 @@ class Instrument:
         """Whether the derivative along a path is unbiased."""
         return self.continuous
 
+    def is_struck_today(self) -> bool:
+        """Whether its terms rest on today's prices, so that on another day it is another contract."""
+        return _uses(type(self), "initial")
+
+    def watched_sides(self) -> tuple[int, ...]:
+        """The sides on which it may watch its symbols for a barrier: 1 below, and -1 above."""
+        return (1, -1) if _uses(type(self), "survival") else ()
+
     def share_of_paths(self, model: Model) -> float:
         """The share of the usual number of paths that its value today needs."""
         return 1.0
@@ -233,6 +243,21 @@ def stack(instruments: Sequence[Instrument], dtype: torch.dtype, device: torch.d
             name, join(terms, dtype, device) if join else torch.tensor(terms, dtype=dtype, device=device).view(-1, 1, 1)
         )
     return stacked
+
+
+@functools.cache
+def _uses(kind: type, name: str) -> bool:
+    """Whether a method of the class reads an attribute of this name, as a payoff does of its path."""
+    codes = [
+        method.__code__
+        for base in kind.__mro__
+        if base is not Instrument
+        for method in vars(base).values()
+        if inspect.isfunction(method) and not method.__name__.startswith("__")
+    ]
+    for code in codes:
+        codes += filter(inspect.iscode, code.co_consts)
+    return any(name in code.co_names for code in codes)
 
 
 def _hashable(value: Any) -> Hashable:

@@ -80,6 +80,9 @@ class Autocallable(EndsEarly):
     def dates(self) -> tuple[float, ...]:
         return even_dates(self.expiry, self.fixings)
 
+    def is_struck_today(self) -> bool:
+        return not self.initial
+
     def date_count(self) -> int:
         return self.fixings
 

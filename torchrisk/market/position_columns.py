@@ -4,7 +4,7 @@ import re
 from collections.abc import Container, Iterable, Mapping
 from itertools import chain
 
-from torchrisk.errors import InputError, one_of, suggest
+from torchrisk.errors import InputError, listing, one_of, suggest
 from torchrisk.market.currencies import CURRENCY_TITLES
 from torchrisk.market.numbers import MISSING
 from torchrisk.market.option_symbols import is_option_symbol
@@ -60,7 +60,7 @@ ALIASES = _words(
 )
 EXTRAS = (
     *("underlying", "right", "style", "settlement", "side", "market_value", "currency"),
-    *("short_quantity", "days", "description", "detail", "opened", "status", "report_date"),
+    *("short_quantity", "days", "description", "detail", "opened", "status", "report_date", "quantity_unit"),
 )
 """Columns that are no term of a position, but bear on its terms."""
 
@@ -78,7 +78,12 @@ TYPE_NAMES = _meanings(
         "digital_put": "binary_put",
     }
 )
-SIDES = _meanings({"long": "long l buy b bought bot", "short": "short s sell sold sld written"})
+SIDES = _meanings(
+    {
+        "long": "long l buy b bought bot buy_to_open buy_to_close buy_to_cover bto btc",
+        "short": "short s sell sold sld written sell_short short_sell sell_to_open sell_to_close sto stc ss",
+    }
+)
 STYLES = _meanings({"european": "european e eu euro", "american": "american a am amer", "bermudan": "bermudan"})
 
 SETTLEMENTS = _meanings(
@@ -87,7 +92,20 @@ SETTLEMENTS = _meanings(
 RIGHTS = {"c": "call", "p": "put", "call": "call", "put": "put"}
 # A column of these words alone changes what its rows mean, whatever its title.
 _TELLING = {"side": {"long", "short", "buy", "sell"}, "right": {"call", "put"}, "style": {"american", "european"}}
-_DETAILS = ("summary", "lot", "total", "subtotal")
+LOT_WORDS, _SUMMARIES = ("lot", "tax_lot", "open_lot", "detail"), ("summary", "total", "position", "holding")
+_YES, _NO = ("y", "yes", "true", "1", "x"), ("n", "no", "false", "0")
+_UNITS = ("contract", "contracts", "share", "shares", "units")
+_ANY_TELLING = {*SIDES, *chain(*_TELLING.values()), *LOT_WORDS, *_SUMMARIES, "subtotal", *_YES, *_NO, *_UNITS}
+_SHORT_FLAG = re.compile(r"(is_?)?short(_flag|_sale|_position|\?)?")
+# Terms of trades that began earlier, which are not priced.
+_UNPRICED = {
+    "start": ("start_date", "strike_date", "initial_fixing_date"),
+    "dates": ("fixing_dates", "observation_dates", "exercise_dates"),
+    "rebate": (),
+    "memory": ("memory_coupon",),
+    "touched": ("knocked_in", "knocked_out", "barrier_hit"),
+    "average": ("average_so_far", "running_average", "past_fixings"),
+}
 _SIDE_TITLES = ("action", "transaction", "transaction_type", "trans_code", "position_type", "position_side", "bs")
 _NO_SIDE = re.compile(r"term|period|rat(ing|e)|recomm|analyst|view|signal|gain|tax|duration")
 _WEIGHT = r"(price|value|market_value|position|quantity|size|holding|shares|last|mark)_?\(?%\)?"
@@ -145,8 +163,21 @@ def position_columns(table: Table, terms: Iterable[str], own: Mapping[str, str |
         places["days"] = places.pop("expiry")
     table.require(("symbol", "quantity"), places, _REMEDY)
     places |= _by_content(table, places, chosen)
+    if "expiry" in places:
+        _warn_unpriced(table, places)
     table.warn_unused(places.values(), known)
     return places
+
+
+def _warn_unpriced(table: Table, places: Mapping[str, int]) -> None:
+    found = table.find(_UNPRICED, _UNPRICED, skip=set(places.values()), repeatable=_UNPRICED)
+    paths = [places[name] for name in ("fixings", "exercises", "barrier") if name in places]
+    rows = [row for row in table.rows if any(row.cells[at].strip("0.,-") for at in paths)] if found else []
+    if titles := [repr(table.header[at]) for at in found.values() if any(row.cells[at].strip("0.,-") for row in rows)]:
+        table.warnings.append(
+            f"{table.source}: {listing(titles)} may change what its trades pay, and cannot be priced. Each was "
+            "valued as if it began today, with evenly spaced dates, and no past fixing, touch, rebate or memory."
+        )
 
 
 def _holds_only(table: Table, column: int, words: Iterable[str]) -> bool:
@@ -162,29 +193,41 @@ def _by_content(table: Table, places: Mapping[str, int], chosen: Container[str])
     """Further columns that bear on the rows' meaning, which are known by what they hold."""
     free = [at for at in range(len(table.header)) if at not in places.values()]
     found: dict[str, int] = {}
-    for at in free:
-        if not _holds_only(table, at, (*SIDES, *chain(*_TELLING.values()), *_DETAILS)):
-            continue
+    for at in (at for at in free if _holds_only(table, at, _ANY_TELLING)):
         title, words = key(table.header[at]), _words_in(table, at)
-        for name in (name for name in _TELLING if name not in places and name not in chosen and name not in found):
-            is_titled = name == "side" and title in _SIDE_TITLES
-            if not words or not words <= (SIDES.keys() if is_titled else _TELLING[name]):
-                continue
-            if name == "side" and (_NO_SIDE.search(title) or _has_signs(table, places["quantity"])):
-                continue
-            found[name] = at
-            table.warnings += [
-                f"{table.source}: the column {table.header[at] or at + 1!r} was read as each row's {name}. "
-                f"If it means something else, set +columns.{name}=null."
-            ] * (not is_titled)
-        if "lot" in words and "summary" in words and "detail" not in places and "detail" not in chosen:
-            found["detail"] = at
+        name = _told(title, words)
+        if name is None or name in places or name in chosen or name in found:
+            continue
+        if name == "side" and _has_signs(table, places["quantity"]):
+            continue
+        found[name] = at
+        if name == "side" and _SHORT_FLAG.fullmatch(title):
+            for row in table.rows:
+                row.cells[at] = "short" if key(row.cells[at]) in _YES else ""
+        table.warnings += [
+            f"{table.source}: the column {table.header[at] or at + 1!r} was read as each row's {name}. "
+            f"If it means something else, set +columns.{name}=null."
+        ] * (name in _TELLING and title not in _SIDE_TITLES)
     if "description" not in places and "description" not in chosen:
         skip = {*places.values(), *found.values()}
         options = [at for at in free if any(is_option_symbol(row.cells[at]) for row in table.rows[:1000])]
         titled = table.find(["description"], ALIASES, skip=skip, repeatable=["description"])
         found |= {"description": options[0]} if options else titled
     return found
+
+
+def _told(title: str, words: set[str]) -> str | None:
+    """The column that one with this title and only these words stands for."""
+    if not words or _NO_SIDE.search(title):
+        return None
+    is_titled = title in _SIDE_TITLES or re.search("side|direction|long.*short|buy.*sell", title)
+    if (is_titled and words <= SIDES.keys()) or (_SHORT_FLAG.fullmatch(title) and words <= {*_YES, *_NO}):
+        return "side"
+    if not words.isdisjoint(LOT_WORDS) and not words.isdisjoint(_SUMMARIES):
+        return "detail"
+    if not words.isdisjoint(("contract", "contracts")) and words <= set(_UNITS):
+        return "quantity_unit"
+    return next((name for name, own in _TELLING.items() if words <= own), None)
 
 
 def _has_signs(table: Table, column: int) -> bool:

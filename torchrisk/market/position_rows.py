@@ -86,7 +86,7 @@ class RowReader:
                 for row, trait in zip(rows, columns[0], strict=True)
             ]
         for name, at in held.columns.items():
-            if name in ("type", "right", "style", "side", "settlement"):
+            if name in ("type", "right", "style", "side", "settlement", "quantity_unit"):
                 column: list[Any] = held.cells(name, rows)
             elif name == "symbol":
                 continue
@@ -337,7 +337,8 @@ class RowReader:
             notes += _listing_notes(option.symbol, form.listed, multiplier, bool(held.cell(first, "underlying")))
         for text in notes:
             held.note(text, rows)
-        counts_contracts = key(held.table.header[held.columns["quantity"]]) in ("contracts", "lots")
+        unit = held.cell(first, "quantity_unit") or held.table.header[held.columns["quantity"]]
+        counts_contracts = key(unit) in ("contract", "contracts", "lots")
         if is_size_open and option is None and (counts_contracts or held.cell(first, "right")):
             held.note(
                 "the options in {} are on one share each. If they are contracts, add a multiplier",

@@ -69,7 +69,9 @@ def read_positions(
 
     tables, warnings = read_holdings(source, with_own(columns), encoding)
     holdings = [Holdings(table, position_columns(table, terms, columns), texts, decimal) for table in tables]
-    doubts = _unmet_totals(holdings, [_keep_positions(held, today, dayfirst) for held in holdings])
+    doubts = _unmet_totals(
+        holdings, [_keep_positions(held, today, dayfirst, Symbols(symbols or ())) for held in holdings]
+    )
     lacks, readers = _market_check(symbols), []
     for held in holdings:
         settle_units(held, today)
@@ -93,12 +95,12 @@ def read_positions(
     return Portfolio(map(found.__getitem__, sorted(found)), asof=today if has_dates else None, warnings=notes)
 
 
-def _keep_positions(held: Holdings, asof: datetime.date, dayfirst: bool | None) -> Others:
+def _keep_positions(held: Holdings, asof: datetime.date, dayfirst: bool | None, symbols: Symbols) -> Others:
     """Leave the table with one row for each position, in the usual units. Gives the rest."""
     others = drop_other_rows(held, asof, dayfirst)
     drop_unlabelled_total(held)
     drop_lots(held, lambda rows: unmet_totals(held, others, rows) == [])
-    others.headings.extend(complete_groups(held))
+    others.headings.extend(complete_groups(held, lambda symbol: symbols.find(symbol) is not None))
     return others
 
 

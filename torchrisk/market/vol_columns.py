@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from torchrisk.market.table import Table, column_key
+from torchrisk.market.table import Table, column_key, loose_key
 
 FRACTION, PERCENT, VOLUME = "fraction", "percent", "volume"
 _HIGH_FRACTION, _LOW_PERCENT, _HIGH_PERCENT = 3, 10, 300
@@ -20,6 +20,7 @@ def vol_unit(table: Table, column: int, cells: Sequence[str], values: Sequence[f
     if not sizes:
         return FRACTION
     is_percent = min(sizes) > _HIGH_FRACTION and max(sizes) > _LOW_PERCENT
-    if is_short and all(size.is_integer() for size in sizes) and (max(sizes) > 1 or len(sizes) > 1):
+    has_interest = any(loose_key(title) in ("oi", "openint", "openinterest") for title in table.header)
+    if is_short and all(size.is_integer() for size in sizes) and (sizes != [1] or has_interest):
         return None if is_percent and max(sizes) <= _HIGH_PERCENT else VOLUME
     return PERCENT if is_percent and max(sizes) <= 1000 else FRACTION

@@ -17,10 +17,10 @@ from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Counter, Gauge, Histogram, generate_latest
 from starlette.requests import ClientDisconnect
 
-from torchrisk import __version__
 from torchrisk.errors import InputError
 from torchrisk.monitoring.live import LiveMonitor
 from torchrisk.proxies import Assessment, Monitor
+from torchrisk.version import __version__
 
 MOST_BYTES = 8 * 2**20
 MOST_STATES = 10_000

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrisk import __version__
 from torchrisk.errors import InputError, number, whole_number
 from torchrisk.memory import within_memory
 from torchrisk.monitoring.calibration import Calibration, calibrate, path_scores
@@ -22,6 +21,7 @@ from torchrisk.simulation import Engine, LocalEngine, PortfolioProblem, Progress
 from torchrisk.simulation.transitions import Chain
 from torchrisk.training.fitting import Workshop
 from torchrisk.training.settings import trainer_settings
+from torchrisk.version import __version__
 
 _FEW_FACTORS = 12
 

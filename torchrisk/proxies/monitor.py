@@ -7,6 +7,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from pathlib import Path
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -16,7 +17,9 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from torchrisk.errors import InputError, probability
+from torchrisk.files import write_whole
 from torchrisk.proxies.chances import ChanceFit
+from torchrisk.proxies.module_files import to_bytes
 from torchrisk.proxies.ratings import checked_ratings
 from torchrisk.proxies.states import StateRules
 
@@ -139,9 +142,7 @@ class Monitor(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, whole or not at all."""
-        from torchrisk.proxies.storage import save
-
-        save(self, path)
+        write_whole({Path(path): to_bytes(self)})
 
     def _assess_all(self, times: list[float], states: NDArray[np.float64]) -> list[Assessment]:
         *_, names, bounds = self._quick

@@ -4,15 +4,12 @@ import copy
 import importlib.util
 import json
 import logging
-import os
 import warnings
-from pathlib import Path
+from typing import Any
 
 import torch
 
 from torchrisk.errors import InputError
-from torchrisk.files import write_whole
-from torchrisk.proxies.value_proxy import ValueProxy
 
 
 def require_onnx() -> None:
@@ -20,12 +17,8 @@ def require_onnx() -> None:
         raise InputError("ONNX export needs the extra `onnx`. In torchrisk's folder, run: pip install '.[onnx]'")
 
 
-def export(proxy: ValueProxy, path: str | os.PathLike[str]) -> None:
-    write_whole({Path(path): to_onnx(proxy)})
-
-
-def to_onnx(proxy: ValueProxy) -> bytes:
-    """A model for any number of scenarios, with the factors' names in its metadata."""
+def to_onnx(proxy: Any) -> bytes:
+    """A value proxy as a model for any number of scenarios, with the factors' names in its metadata."""
     require_onnx()
     module = copy.deepcopy(proxy).cpu().eval()
     example = torch.stack([module.low, (module.low + module.high) / 2, module.high])

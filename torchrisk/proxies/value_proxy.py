@@ -2,13 +2,17 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchrisk.errors import InputError, listing
+from torchrisk.files import write_whole
 from torchrisk.names import Names
+from torchrisk.proxies.module_files import to_bytes
+from torchrisk.proxies.onnx_export import to_onnx
 
 
 class ValueProxy(nn.Module):
@@ -60,15 +64,11 @@ class ValueProxy(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, whole or not at all."""
-        from torchrisk.proxies.storage import save
-
-        save(self, path)
+        write_whole({Path(path): to_bytes(self)})
 
     def export_onnx(self, path: str | os.PathLike[str]) -> None:
         """Write an ONNX model from float64 `scenarios` to `values`. It needs the extra `onnx`."""
-        from torchrisk.proxies.onnx_export import export
-
-        export(self, path)
+        write_whole({Path(path): to_onnx(self)})
 
 
 def scenario_tensor(scenarios: Any, factors: Sequence[str]) -> Tensor:

@@ -4,7 +4,6 @@ import datetime
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from torchrisk import __version__
 from torchrisk.errors import listing
 from torchrisk.estimators.result import SAMPLING, Result
 from torchrisk.reports import book_sections, plots
@@ -13,6 +12,7 @@ from torchrisk.reports.figures import amount, rounded
 from torchrisk.reports.markup import Html, folded, join, note, page, picture, table, tag
 from torchrisk.simulation import Engine, PortfolioProblem, Problem
 from torchrisk.simulation.stresses import StressLoss
+from torchrisk.version import __version__
 
 
 def html_report(

@@ -9,12 +9,13 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Column, Table
 
-from torchrisk import simulation
 from torchrisk.errors import printable
 from torchrisk.estimators import result as results
 from torchrisk.estimators.result import SAMPLING, Result
 from torchrisk.reports.book_tables import heading, model_in_words, with_id
 from torchrisk.reports.figures import rounded, scientific
+from torchrisk.simulation import PortfolioProblem
+from torchrisk.simulation import Progress as Reporter
 from torchrisk.training import Validation
 
 _MOST_POSITIONS = 6
@@ -36,7 +37,7 @@ def plain_table(first: str, *numbers: str) -> Table:
 
 def print_result(
     result: Result,
-    book: simulation.PortfolioProblem | None = None,
+    book: PortfolioProblem | None = None,
     *,
     period: object = None,
     shown: Sequence[str] = (),
@@ -100,7 +101,7 @@ def _error_tables(result: Result, has_grid: bool) -> Iterator[results.Table]:
         yield results.Table("errors", "What each error would make the half-width", ["", *names], rows)
 
 
-def _contribution_tables(result: Result, book: simulation.PortfolioProblem | None) -> Iterator[results.Table]:
+def _contribution_tables(result: Result, book: PortfolioProblem | None) -> Iterator[results.Table]:
     """The positions that add most to the first measure or take most from it, and the sum of the rest."""
     labels = {(item.name, item.parameter): item.label for item in result.measures}
     shares: dict[str, dict[int, results.Contribution]] = {}
@@ -153,7 +154,7 @@ def print_validation(report: Validation, warnings: list[str]) -> None:
 
 def print_horizon(problem: object) -> None:
     """If the problem is a book's."""
-    if isinstance(problem, simulation.PortfolioProblem):
+    if isinstance(problem, PortfolioProblem):
         console().print(heading(problem))
 
 
@@ -163,7 +164,7 @@ def print_warnings(warnings: list[str]) -> None:
 
 
 @contextmanager
-def progress_bars(enabled: bool) -> Iterator[simulation.Progress]:
+def progress_bars(enabled: bool) -> Iterator[Reporter]:
     """Progress on standard error: bars on a terminal, and a line for each quarter of a stage elsewhere."""
     out = console(stderr=True)
     quarters: dict[str, int] = {}

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from itertools import pairwise
 
 from torchrisk.errors import listing
-from torchrisk.instruments import Portfolio
+from torchrisk.instruments import Instrument, Portfolio
 from torchrisk.instruments.american import EarlyExercise
 from torchrisk.instruments.barrier import BarrierOption
 from torchrisk.instruments.european import PHYSICAL
@@ -30,6 +30,15 @@ def book_warnings(model: Model, portfolio: Portfolio) -> Iterator[str]:
         and item.side * (spots[model.index(item.symbols[0])] - item.barrier) <= 0
     ]:
         yield f"Today's spot is at or past the barrier, which counts as touched, in: {listing(touched)}."
+    if forgetful := [
+        portfolio.describe(index)
+        for index, item in items
+        if item.watched_sides() and type(item).carry is Instrument.carry
+    ]:
+        yield (
+            "A contract that calls survival and has no carry forgets any touch before the horizon, so its risk is "
+            f"wrong unless it expires by then: {listing(forgetful)}. Carry the survival, as a barrier option does."
+        )
     if regressed := [
         portfolio.describe(index)
         for index, item in items

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchrisk.errors import InputError
 from torchrisk.instruments import Portfolio
-from torchrisk.instruments.barrier import BarrierOption
 from torchrisk.models import History, Model, RealWorld
 from torchrisk.noise import Noise
 from torchrisk.simulation.batches import Batch, Fixing, batches
@@ -117,7 +116,9 @@ def real_world(
     dates = {date - start for instrument in instruments for date in instrument.dates()}
     dates |= {time - start for _, time in fixings}
     traced = sorted({asset for batch in groups for leg in batch.assets for asset in leg} | {at for at, _ in fixings})
-    barriers = {(model.index(item.symbols[0]), item.side) for item in instruments if isinstance(item, BarrierOption)}
+    barriers = {
+        (model.index(symbol), side) for item in instruments for side in item.watched_sides() for symbol in item.symbols
+    }
     if len(barriers) > 1:
         dates |= {(end - start) * step / _JOINT_STEPS for step in range(1, _JOINT_STEPS)}
     return RealWorld(model, end - start, dates, traced, sorted({asset for asset, _ in barriers}), device, start)

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchrisk import __version__
 from torchrisk.errors import InputError, probability, whole_number
 from torchrisk.instruments.base import stated_terms
 from torchrisk.memory import within_memory
@@ -21,6 +20,7 @@ from torchrisk.simulation.sampler import root_stream
 from torchrisk.training.fitting import Fitter, Workshop, pilot_scenarios, sample_source, workshop
 from torchrisk.training.sources import ScenarioTable, Source, TableSource
 from torchrisk.training.validation import LEAST_SAMPLES, TAIL, Validation, compare, validate_on
+from torchrisk.version import __version__
 
 _LEAST_BUDGET = 1000
 _LEAST_ROWS = 100
@@ -97,9 +97,11 @@ def problem_of(proxy: ValueProxy, problem: Problem) -> Problem:
 
 
 def changes(proxy: ValueProxy, problem: Problem) -> list[str]:
-    """Which of the "book" and the "market" are not those that the proxy was trained on."""
+    """Which of the "book", its initial "levels" and the "market" are not those that the proxy was trained on."""
     now = describe(problem)
-    found: list[str] = [key for key in ("book", "market") if key in now and proxy.info.get(key) not in (None, now[key])]
+    found: list[str] = [
+        key for key in ("book", "market", "levels") if key in now and proxy.info.get(key) not in (None, now[key])
+    ]
     if "book" in found and "calendar" not in proxy.info and isinstance(problem, PortfolioProblem):
         # Release 0.1 found an American's vol from its price on paths, so its digest differs. The value must then agree.
         is_quoted = any(item.price is not None and item.instrument.pays_early for item in problem.given[1])
@@ -138,9 +140,13 @@ def describe(problem: Problem) -> dict[str, Any]:
     pricing = [f"{value:.9g}" for value in (model.rate, *model.vol, *model.dividend, *model.correlation.flatten())]
     pricing += [] if model.is_lognormal else [repr(model.dynamics)]
     pricing += model.further_terms
+    struck = sorted(
+        {name for item in problem.portfolio if item.instrument.is_struck_today() for name in item.instrument.symbols}
+    )
+    levels = [f"{float(model.spot[model.index(name)]):.9g}" for name in struck]
     digests = {
         name: hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
-        for name, parts in (("book", book), ("market", pricing))
+        for name, parts in (("book", book), ("market", pricing), ("levels", levels))
     }
     return {"horizon": problem.horizon, "calendar": model.clock is not None, "discount": problem.discount, **digests}
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from torchrisk import __version__
 from torchrisk.estimators.auto.correction import Correction
 from torchrisk.estimators.auto.fitting import DenseSplines, Fit, fit_terms, wide_scenarios
 from torchrisk.proxies import Basis, LinearProxy, Part, ValueProxy
@@ -16,6 +15,7 @@ from torchrisk.training.fitting import Fitter
 from torchrisk.training.sources import Block
 from torchrisk.training.validation import compare
 from torchrisk.training.value_proxies import describe, factor_names, value_today
+from torchrisk.version import __version__
 
 _SCENARIOS = 2**12
 # Completing the proxy of more parts than this would take longer than the run.

@@ -2,6 +2,7 @@
 
 import operator
 import re
+from collections.abc import Callable
 
 from torchrisk.market.dates import looks_like_date
 from torchrisk.market.option_symbols import is_option_symbol, rootless_option
@@ -13,8 +14,11 @@ _TICKER = re.compile(r"[A-Z\d$^/.][A-Z\d./-]{0,7}")
 _ENDS_AS_OPTION = operator.methodcaller("endswith", tuple("CPLTcplt"))
 
 
-def complete_groups(held: Holdings) -> list[Row]:
-    """Give each such row its whole symbol. The rows that only head a group are left out, and returned."""
+def complete_groups(held: Holdings, is_known: Callable[[str], bool]) -> list[Row]:
+    """Give each such row its whole symbol. The rows that only head a group are left out, and returned.
+
+    A symbol that `is_known` to the market is never taken for a company's name.
+    """
     rows, symbols, sizes = held.table.rows, held.cells("symbol"), held.cells("quantity")
     rootless = {
         name: found for name in held.distinct("symbol") if _ENDS_AS_OPTION(name) and (found := rootless_option(name))
@@ -27,13 +31,19 @@ def complete_groups(held: Holdings) -> list[Row]:
     heads, completed = dict[int, Row](), []
     head, root = None, ""
     for at, (row, symbol, size) in enumerate(zip(rows, symbols, sizes, strict=True)):
-        if _TICKER.fullmatch(symbol) and not CASH.fullmatch(symbol) and not looks_like_date(symbol):
+        follows = head is not None and rows[at - 1] is head
+        is_name = (
+            follows and (" " in symbol or bool(rootless)) and not (is_option_symbol(symbol) or CASH.fullmatch(symbol))
+        )
+        is_name = is_name and bool(size) and (symbol == root or not is_known(symbol))
+        is_bare = head is not None and not held.cell(head, "quantity")
+        if _TICKER.fullmatch(symbol) and not (
+            CASH.fullmatch(symbol) or looks_like_date(symbol) or (is_bare and is_name)
+        ):
             head, root = row, symbol
             continue
         if head is None or not size:
             continue
-        is_bare = not held.cell(head, "quantity")
-        is_name = rows[at - 1] is head and not (is_option_symbol(symbol) or CASH.fullmatch(symbol))
         if symbol in rootless:
             option, multiplier = rootless[symbol]
             held.fill(row, "symbol", option.under(root))

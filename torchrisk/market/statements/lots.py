@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import compress, groupby
 
 from torchrisk.market.dates import looks_like_date
+from torchrisk.market.position_columns import LOT_WORDS
 from torchrisk.market.statements.holdings import Holdings
 from torchrisk.market.table import Row, key
 
 _CONTRACT = ("symbol", "type", "right", "strike", "expiry", "barrier")
-_LOTS = ("lot", "lots", "tax_lot", "open_lot", "detail")
+_SUMMARY_WORDS = {"total", "summary", "subtotal", "all", "multiple", "various", "all_lots"}
 _REASON = "taken for lots of a position that has its own row"
 
 
@@ -25,7 +26,8 @@ def drop_lots(held: Holdings, agrees_with_totals: Callable[[Sequence[Row]], bool
     sure, doubtful = [], []
     for summary, lots in _repeated(held):
         is_dated = [looks_like_date(held.cell(row, "opened")) for row in (summary, *lots)]
-        if not is_dated[0] and all(is_dated[1:]):
+        is_marked = [not _SUMMARY_WORDS.isdisjoint(map(key, row.cells)) for row in (summary, *lots)]
+        if (not is_dated[0] and all(is_dated[1:])) or (is_marked[0] and not any(is_marked[1:])):
             sure += lots
         elif len(lots) > 1 and not is_dated[0]:
             doubtful += lots
@@ -46,8 +48,8 @@ def _labelled(held: Holdings) -> list[Row]:
     accounts = [at for at, title in enumerate(held.table.header) if "account" in key(title)]
     groups: dict[tuple[str, ...], tuple[list[Row], list[Row]]] = defaultdict(lambda: ([], []))
     for row in held.table.rows:
-        contract = held.cell(row, "symbol"), *(row.cells[at] for at in accounts)
-        groups[contract][key(held.cell(row, "detail")) in _LOTS].append(row)
+        contract = *(held.cell(row, name) for name in _CONTRACT), *(row.cells[at] for at in accounts)
+        groups[contract][key(held.cell(row, "detail")) in LOT_WORDS].append(row)
     paired = [(summaries, lots) for summaries, lots in groups.values() if summaries and lots]
     unequal = [summaries[0] for summaries, lots in paired if not _add_up(held, summaries, lots)]
     held.note("the lots do not add up to their summary in {}, which is what was counted", unequal)
@@ -76,7 +78,7 @@ def _repeated(held: Holdings) -> Iterator[tuple[Row, list[Row]]]:
     for _, pairs in groupby(enumerate(again), lambda pair: pair[1] - pair[0]):
         places = [at for _, at in pairs]
         run = rows[places[0] - 1 : places[-1] + 1]
-        if len(run) < 3 and "opened" not in held.columns:
+        if len(run) < 3 and held.cell(run[0], "quantity") != held.cell(run[1], "quantity"):
             continue
         for summary, lots in ((run[0], run[1:]), (run[-1], run[:-1])):
             if all(held.figures("quantity", run)) and _add_up(held, [summary], lots):

@@ -16,6 +16,11 @@ CASH = re.compile(
     re.IGNORECASE,
 )
 _PENDING = re.compile(r"(pending|unsettled|accrued)\b.*|.*\baccruals?", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"(net |total )?(account|portfolio|liquidat(ing|ion)|asset) value:?|[a-z -]* (buying power|requirement):?"
+    r"|(buying|purchasing) power:?|(available|excess|margin) [a-z ]+:?",
+    re.IGNORECASE,
+)
 _SHORT = re.compile(r"(.* )?short( (open )?(positions?|stocks?|shares|equities|options|calls|puts|book))?:?|shorts")
 _ENDED = {"closed", "cancelled", "canceled", "rejected", "expired", "matured", "terminated", "deleted", "void"}
 
@@ -31,9 +36,8 @@ def drop_other_rows(held: Holdings, asof: datetime.date, dayfirst: bool | None) 
     table, others, footers = held.table, Others([], [], []), []
     _drop_other_dates(held, asof, dayfirst)
     symbols, sizes = held.cells("symbol"), held.cells("quantity")
-    labels = {
-        name for name in held.distinct("symbol") if not name or (not name[-1].isdigit() and TOTAL.fullmatch(name))
-    }
+    names = (name for name in held.distinct("symbol") if not name[-1:].isdigit())
+    labels = {name for name in names if not name or TOTAL.fullmatch(name) or _SUMMARY.fullmatch(name)}
     is_plain = not labels and all(sizes) and not re.search("[$(]", "".join(sizes))
     for row, symbol, size in () if is_plain else zip(table.rows, symbols, sizes, strict=True):
         if size and symbol not in labels and size[0] not in "$(":
@@ -43,11 +47,13 @@ def drop_other_rows(held: Holdings, asof: datetime.date, dayfirst: bool | None) 
             continue
         if any(map(TOTAL.fullmatch, filled)) and not _is_position(held, row):
             others.totals.append(row)
-        elif not size and any(map(_PENDING.fullmatch, filled)) and not symbol.isupper():
+        elif not size and any(map(_PENDING.fullmatch, filled)) and not (symbol.isupper() and " " not in symbol):
             others.pending.append(row)
         elif len(filled) == 1 and _is_heading(filled[0]):
             others.headings.append(row)
-        elif len(filled) == 2 and "$" in size and " " in symbol:
+        elif _SUMMARY.fullmatch(symbol) and symbol.lower().endswith("value") and held.cell(row, "market_value"):
+            others.totals.append(row)
+        elif len(filled) == 2 and (_SUMMARY.fullmatch(symbol) or ("$" in size and " " in symbol)):
             footers.append(row)
     _mark_shorts(held, others.headings)
     ended = []
@@ -65,6 +71,10 @@ def drop_other_rows(held: Holdings, asof: datetime.date, dayfirst: bool | None) 
 def _is_position(held: Holdings, row: Row) -> bool:
     """Whether a row that says "total" is a position all the same, such as one in TOTAL or in a total market fund."""
     symbol, is_whole = held.cell(row, "symbol"), bool(held.cell(row, "type") and held.cell(row, "quantity"))
+    if re.search(r"\S (sub-? ?)?totals?:?$", symbol, re.IGNORECASE):
+        return False
+    if not symbol and held.cell(row, "quantity") and held.cell(row, "price"):
+        return not any(cell.lower().rstrip(":") in ("total", "totals", "subtotal") for cell in row.cells)
     if not symbol or (" " in symbol and {"total", "totals"} & set(symbol.lower().replace(":", "").split())):
         return is_whole and not {"Total", "SubTotal"} & set(row.cells[1:2])
     is_label = re.fullmatch(r"(sub-? ?)?totals?|sum|summe|gesamt|totale|totaal", symbol.lower().rstrip(":"))

@@ -73,6 +73,8 @@ def read_holdings(source: Source, aliases: Aliases, encoding: str | None) -> tup
         if item.name and (table.rows or "short" in item.name.lower()):
             table.rows.append(Row((item.title or item.header).number, [item.name, *[""] * (len(table.header) - 1)]))
         table.rows += item.rows
+        if item.header.cells[1:2] == ["Header"]:
+            table.drop([row for row in item.rows if row.cells[1:2] == ["Notes"]], "taken for a note")
     require_within(grid.source, positions=sum(len(table.rows) for table in tables.values()))
     return list(map(tidied, tables.values())), warnings
 
@@ -102,6 +104,7 @@ def _sections(rows: list[Row], start: int, aliases: Aliases) -> list[_Section]:
             rows[at].cells == first
             or rows[at].cells[1] == "Header"
             or is_header([rows[at]]) is not None
+            or words == len(filled) > 2
             or (words >= max(2, len(filled) / 4) and (stands_apart or len(rows[at].cells) != len(rows[at - 1].cells)))
         ):
             heads.add(at)
