@@ -39,7 +39,9 @@ def test_prices_in_a_table_give_back_their_vols_or_a_warning(write):
     text = "symbol,quantity,strike,expiry,type,Mark,IV\n" + "".join(f"A,1,110,0.5,{row}" for row in rows)
     problem = tr.PortfolioProblem(two_assets(), tr.read_positions(write(text)), "1d")
     assert [item.instrument.implied_vol for item in problem.portfolio] == pytest.approx([0.17, 0.8, None, 0.25, None])
-    assert [text.split(", ")[-1] for text in problem.warnings] == ["row 4.", "row 6."]
+    doubt, *others = problem.warnings
+    assert [text.split(", ")[-1] for text in others] == ["row 4.", "row 6."]
+    assert [f"row {row} (" in doubt for row in range(2, 6)] == [False, False, True, True]
 
 
 def test_a_short_option_shows_its_vega_risk():

@@ -1,3 +1,5 @@
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -84,6 +86,8 @@ def test_the_statistics_are_scipys_g_tests(hits, level):
 
 def test_the_summary_agrees_with_vartests_and_a_right_es_passes():
     vartests = pytest.importorskip("vartests")
+    if "risk_conf_level" not in inspect.signature(vartests.kupiec_test).parameters:
+        pytest.skip("the lowest versions bring an older vartests")
     losses, ones = np.random.default_rng(1).normal(size=4000), np.ones(4000)
     losses[-10:] = 2.5
     result = tr.Backtest([], [], losses, {0.99: 2.3263 * ones}, {0.99: 2.6652 * ones}, "", [])

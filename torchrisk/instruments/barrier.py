@@ -60,6 +60,9 @@ class BarrierOption(Option):
     def watched_sides(self) -> tuple[int, ...]:
         return (self.side,)
 
+    def is_touched(self, spot: float) -> bool:
+        return not self.watch_from and self.side * (spot - self.barrier) <= 0
+
     def state_names(self, time: float) -> tuple[str, ...]:
         return ("untouched",) if self.watch_from < time - INSTANT else ()
 

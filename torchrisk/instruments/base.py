@@ -169,6 +169,10 @@ class Instrument:
         """The sides on which it may watch its symbols for a barrier: 1 below, and -1 above."""
         return (1, -1) if _uses(type(self), "survival") else ()
 
+    def is_touched(self, spot: float) -> bool:
+        """Whether today's price is already at or past a barrier that it watches."""
+        return False
+
     def share_of_paths(self, model: Model) -> float:
         """The share of the usual number of paths that its value today needs."""
         return 1.0

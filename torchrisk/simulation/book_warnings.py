@@ -8,7 +8,6 @@ from itertools import pairwise
 from torchrisk.errors import listing
 from torchrisk.instruments import Instrument, Portfolio
 from torchrisk.instruments.american import EarlyExercise
-from torchrisk.instruments.barrier import BarrierOption
 from torchrisk.instruments.european import PHYSICAL
 from torchrisk.models import Model
 from torchrisk.times import date_at
@@ -20,16 +19,7 @@ _MATERIAL = 0.02
 def book_warnings(model: Model, portfolio: Portfolio) -> Iterator[str]:
     if model.asof and portfolio.asof and model.asof != portfolio.asof:
         yield f"The market is as of {model.asof}, but expiries are counted from {portfolio.asof}."
-    spots, items = model.spot.tolist(), list(enumerate(position.instrument for position in portfolio))
-    # An option that is entered as down when it is up would otherwise vanish from the book unnoticed.
-    if touched := [
-        portfolio.describe(index)
-        for index, item in items
-        if isinstance(item, BarrierOption)
-        and not item.watch_from
-        and item.side * (spots[model.index(item.symbols[0])] - item.barrier) <= 0
-    ]:
-        yield f"Today's spot is at or past the barrier, which counts as touched, in: {listing(touched)}."
+    items = list(enumerate(position.instrument for position in portfolio))
     if forgetful := [
         portfolio.describe(index)
         for index, item in items

@@ -14,8 +14,9 @@ _SLACK, _SLACK_OF_SPOT = 0.1, 0.002
 _FAR_LEVEL, _FAR_VOL = 6.0, 3.0
 _BUILT_IN = frozenset(TYPES.values())
 
-PRICE, VALUE, LEVEL, VOL = "price", "value", "level", "vol"
+TOUCHED, PRICE, VALUE, LEVEL, VOL = "touched", "price", "value", "level", "vol"
 _TEXTS = {
+    TOUCHED: "Today's spot is at or past the barrier, which counts as touched, in: {}.",
     PRICE: "The file's own price is not the one that these figures rest on, in: {}. Look for a split, pence for "
     "pounds, or a vol or spot that does not go with it.",
     VALUE: "The file's own market value is not the one that these figures rest on, in: {}. Check the quantity, its "
@@ -38,6 +39,9 @@ def doubts(model: Model, portfolio: Portfolio, values: Sequence[float | None]) -
         spot = spots[name]
         if position.stated is not None and value is not None and position.units:
             yield from ((index, *found) for found in _against_the_row(position, value, spot))
+        # An option that is entered as down when it is up would otherwise vanish from the book unnoticed.
+        if spot and item.is_touched(spot):
+            yield index, TOUCHED, f"{item.symbol} at {spot:,.8g}"
         if type(item) in _BUILT_IN:
             yield from ((index, LEVEL, text) for text in _far_levels(model, item, spot))
         if item.implied_vol and spot and _is_far_vol(item, spot, usual := vols[model.index(item.symbols[0])]):

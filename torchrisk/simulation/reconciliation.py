@@ -24,7 +24,7 @@ class Reconciled(NamedTuple):
     stated_price: float | None
     stated_value: float | None
     doubts: list[str]
-    """What does not fit: any of "price", "value", "level" and "vol"."""
+    """What does not fit: any of "touched", "price", "value", "level" and "vol"."""
 
 
 @dataclass(frozen=True)
