@@ -61,7 +61,7 @@ class LinearProxy(nn.Module):
         """The fitted loss [scenarios]. `with_errors`, it is [1 + folds, scenarios]: the fit, then its neighbours."""
 
         def evaluate(term: Term) -> Tensor:
-            blocks = [scenarios] if torch.compiler.is_exporting() else scenarios.split(term.block_length)
+            blocks = [scenarios] if torch.compiler.is_compiling() else scenarios.split(term.block_length)
             return torch.cat([term(block, with_errors) for block in blocks], dim=-1)
 
         first, *rest = map(evaluate, self.terms)

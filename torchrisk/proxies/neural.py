@@ -73,7 +73,7 @@ class NeuralProxy(nn.Module):
 
         def evaluate(network: PartNetworks) -> Tensor:
             length = max((2**12 if scenarios.is_cpu else 2**18) // len(network.parts), 256)
-            blocks = [scenarios] if torch.compiler.is_exporting() else scenarios.split(length)
+            blocks = [scenarios] if torch.compiler.is_compiling() else scenarios.split(length)
             return torch.cat([network(block).sum(dim=0) for block in blocks])
 
         first, *rest = map(evaluate, self.networks)

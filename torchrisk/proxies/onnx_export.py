@@ -15,6 +15,8 @@ from torchrisk.errors import InputError
 def require_onnx() -> None:
     if importlib.util.find_spec("onnxscript") is None:
         raise InputError("ONNX export needs the extra `onnx`. In torchrisk's folder, run: pip install '.[onnx]'")
+    if torch.__version__ < "2.8":
+        raise InputError(f"ONNX export needs torch 2.8 or later, and this is {torch.__version__}. Upgrade torch")
 
 
 def to_onnx(proxy: Any) -> bytes:
