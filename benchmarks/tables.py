@@ -65,7 +65,7 @@ def measure(name: str, make: Callable[[int], pd.DataFrame], read: Callable[[Path
         path = Path(folder) / f"table.{kind}"
         for rows in ROWS:
             getattr(make(rows), f"to_{kind}")(path, index=False)
-            cells.append(f"{1e6 * (own := seconds(read, path, 1 if rows == ROWS[-1] else 3)) / rows:.1f}")
+            cells.append(f"{1e6 * (own := seconds(read, path, 3)) / rows:.1f}")
         return [*cells, f"{own / seconds(getattr(pd, f'read_{kind}'), path, 3):.0f}"]
 
 
