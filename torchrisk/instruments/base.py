@@ -4,7 +4,7 @@ import copy
 import functools
 import inspect
 import math
-from collections.abc import Hashable, MutableMapping, Sequence
+from collections.abc import Callable, Hashable, MutableMapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -249,8 +249,7 @@ def stack(instruments: Sequence[Instrument], dtype: torch.dtype, device: torch.d
     return stacked
 
 
-@functools.cache
-def _uses(kind: type, name: str) -> bool:
+def _reads(kind: type, name: str) -> bool:
     """Whether a method of the class reads an attribute of this name, as a payoff does of its path."""
     codes = [
         method.__code__
@@ -262,6 +261,9 @@ def _uses(kind: type, name: str) -> bool:
     for code in codes:
         codes += filter(inspect.iscode, code.co_consts)
     return any(name in code.co_names for code in codes)
+
+
+_uses: Callable[[type, str], bool] = functools.cache(_reads)
 
 
 def _hashable(value: Any) -> Hashable:

@@ -2,8 +2,7 @@
 
 import datetime
 import math
-import re
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import compress
 from typing import Any
 
@@ -13,25 +12,21 @@ from torchrisk.instruments.european import PlainOption
 from torchrisk.instruments.portfolio import Stated
 from torchrisk.market.currencies import MINOR
 from torchrisk.market.listings import MINI_MULTIPLIER, MULTIPLIER, Listing
-from torchrisk.market.option_symbols import ListedOption, listed_option
+from torchrisk.market.option_symbols import ListedOption
 from torchrisk.market.position_cells import TermReader
-from torchrisk.market.position_columns import EXTRAS, TYPE_NAMES
 from torchrisk.market.position_forms import Conventions, Form, Forms, RowError
+from torchrisk.market.position_notes import note_listing, note_rows, note_sizes
+from torchrisk.market.position_shapes import IS_CASH, LEVELS, Shapes
 from torchrisk.market.stated_values import StatedValues
-from torchrisk.market.statements.descriptions import doubt_kinds, read_descriptions
-from torchrisk.market.statements.holdings import WORDS, Holdings
-from torchrisk.market.statements.other_rows import CASH
-from torchrisk.market.table import Ambiguous, Row, key
+from torchrisk.market.statements.descriptions import doubt_kinds, doubt_terms, read_descriptions
+from torchrisk.market.statements.holdings import Holdings
+from torchrisk.market.table import Ambiguous, Row
 from torchrisk.market.terms import POSITION_TERMS, Types, contract_terms, copies, make_contract, make_contracts
 
 Terms = dict[str, list[Any]]
 """For each term, its value in each row."""
 
-_MONEY_FUND = re.compile(r"[A-Z]{3}XX")
-_LEVELS = ("strike", "barrier")
-_BLOCK, _ORDINARY = 4096, Listing("")[1:]
-_FULL = re.compile(r"(?:[0.,$(+-]*+[1-9][^%\n]*+\n)*+")
-_NONZERO, _DIGIT = frozenset("123456789"), re.compile(r"\d")
+_BLOCK = 4096
 
 
 class RowReader:
@@ -50,10 +45,9 @@ class RowReader:
         self._described = read_descriptions(held)
         self._forms, self._reader = Forms(held, types, conventions), TermReader(held, asof, dayfirst)
         self._stated = StatedValues(held, bool(held.distinct("currency") - {"", *MINOR}))
-        self._terms = {name for kind in types.values() for name in contract_terms(kind)}
+        self._shapes, self._asof = Shapes(held, types, conventions.listings, lacks), asof
         self._priced: set[str] = set()
-        self._traits: dict[Any, Hashable] = {}
-        self._options: dict[str, ListedOption | None] = {}
+        self._options = self._shapes.options
         self.positions: dict[int, Position] = {}
         self.faults: dict[int, str] = {}
         self.has_dates = False
@@ -64,85 +58,9 @@ class RowReader:
             try:
                 if isinstance(trait, InputError):
                     raise RowError("symbol", str(trait))
-                self._read(rows, self._forms(rows[0], self._options[held.cell(rows[0], "symbol")], trait == "cash"))
+                self._read(rows, self._forms(rows[0], self._options[held.cell(rows[0], "symbol")], trait == IS_CASH))
             except RowError as error:
                 self._refuse(rows, error.column, str(error))
-
-    def _shapes(self, rows: list[Row]) -> dict[tuple[Hashable, ...], list[Row]]:
-        """Rows have one shape if they have the same words, the same kind of symbol, and the same cells filled."""
-        held, traits = self._held, self._traits
-        names: list[Any] = held.cells("symbol", rows)
-        if "underlying" in held.columns:
-            names = list(zip(names, held.cells("underlying", rows), strict=True))
-        if len(traits) > _BLOCK:
-            traits.clear()
-            self._options.clear()
-        for name in set(names) - traits.keys():
-            traits[name] = self._trait(*name) if isinstance(name, tuple) else self._trait(name)
-        columns: list[list[Any]] = [list(map(traits.__getitem__, names))]
-        if "maybe cash" in set(columns[0]):
-            columns[0] = [
-                self._cash_or_not(row) if trait == "maybe cash" else trait
-                for row, trait in zip(rows, columns[0], strict=True)
-            ]
-        for name, at in held.columns.items():
-            if name in ("type", "right", "style", "side", "settlement", "quantity_unit"):
-                column: list[Any] = held.cells(name, rows)
-            elif name == "symbol":
-                continue
-            elif name in ("id", "underlying"):
-                column = list(map(bool, held.cells(name, rows)))
-            elif name not in self._terms and (name in EXTRAS or name == "price"):
-                continue
-            else:
-                cells = [row.cells[at] for row in rows]
-                is_full = _FULL.fullmatch("\n".join(cells) + "\n") is not None
-                column = [] if is_full else [cell[-1:] in _NONZERO or self._filling(cell, name) for cell in cells]
-            columns += [column] * (len(set(column)) > 1)
-        if len(columns) == 1 and len(set(columns[0])) == 1:
-            return {(columns[0][0],): rows}
-        shapes: dict[tuple[Hashable, ...], list[Row]] = {}
-        for shape, row in zip(zip(*columns, strict=True), rows, strict=True):
-            if (own := shapes.get(shape)) is None:
-                own = shapes[shape] = []
-            own.append(row)
-        return shapes
-
-    @staticmethod
-    def _filling(cell: str, name: str) -> Hashable:
-        """True for most numbers, and else as much of the cell as tells a blank, a zero and a percentage apart."""
-        if name in _LEVELS and "%" in cell:
-            return "%"
-        return True if cell.strip("0.,") and _DIGIT.search(cell) else cell
-
-    def _trait(self, symbol: str, underlying: str = "") -> Hashable:
-        """What a symbol says of its row's form. An ordinary root says nothing that another would not."""
-        try:
-            option = self._options[symbol] = listed_option(symbol)
-        except InputError as error:
-            return error
-        if (
-            not symbol
-            or (option is None and CASH.fullmatch(symbol))
-            or _MONEY_FUND.fullmatch(symbol)
-            or symbol == "null"
-        ):
-            return "maybe cash"
-        root = option.symbol if option else underlying or symbol
-        listed = self._listings(root, underlying) if option or "right" in self._held.columns else None
-        is_ordinary = listed is None or (listed.symbol == root and listed[1:] == _ORDINARY)
-        return option and (option.type, option.is_index), None if is_ordinary else (root, underlying)
-
-    def _cash_or_not(self, row: Row) -> Hashable:
-        """CASH is a ticker too, and a money market fund is cash only if it has no prices."""
-        held, symbol, kind = self._held, self._held.cell(row, "symbol"), key(self._held.cell(row, "type"))
-        price, kind = held.figure(row, "price"), TYPE_NAMES.get(kind, kind)
-        if _MONEY_FUND.fullmatch(symbol):
-            is_cash = price == 1 and kind in ("", "share") and self._lacks(symbol) is not None
-        else:
-            label = symbol if symbol not in ("", "null") else held.cell(row, "description")
-            is_cash = not kind and price in (None, 0, 1) and CASH.fullmatch(label) is not None
-        return "cash" if is_cash else (None, None if symbol else "no symbol")
 
     def _read(self, rows: list[Row], form: Form) -> None:
         held, kind = self._held, self._types[form.type]
@@ -184,9 +102,8 @@ class RowReader:
         if form.listed is not None and option is not None and form.listed.scale != 1:
             _scale(form.listed.scale, terms, fields)
         self._add(rows, form, terms, fields)
-        self._add_notes(
-            [row for row in rows if row.number in self.positions] if self.faults else rows, form, option, is_size_open
-        )
+        if made := [row for row in rows if row.number in self.positions] if self.faults else rows:
+            self._add_notes(made, form, option, is_size_open)
 
     def _given(self, first: Row, own: Mapping[str, Any], is_plain: bool) -> list[str]:
         """The terms that a row's cells give. A vol of zero is how exports say that there is none."""
@@ -256,7 +173,7 @@ class RowReader:
         held = self._held
         names = tuple(
             name
-            for name in _LEVELS
+            for name in LEVELS
             if name in terms
             and name in held.columns
             and ("%" in held.cell(rows[0], name) or held.columns[name] in held.table.percents)
@@ -321,46 +238,21 @@ class RowReader:
             return None
 
     def _add_notes(self, rows: list[Row], form: Form, option: ListedOption | None, is_size_open: bool) -> None:
-        if not rows:
-            return
-        held, own, first = self._held, contract_terms(self._types[form.type]), rows[0]
-        notes = list(form.notes)
+        held, own = self._held, contract_terms(self._types[form.type])
         if not self.has_dates and (option is not None or self._reader.dated):
             sized = [row for row in rows if self.positions[row.number].quantity]
             cells = (cell for name in own for cell in held.cells(name, sized))
             self.has_dates = bool(sized) and (option is not None or not self._reader.dated.isdisjoint(cells))
-        for name in held.columns.keys() - {*own, *POSITION_TERMS, *EXTRAS, *WORDS}:
-            if held.cell(first, name).strip("0.,") and not (name == "initial" and "%" in "".join(first.cells)):
-                notes.append(f"{name} does not apply to the type in {{}}, and was not used")
+        note_rows(held, rows, form, own)
         if option is not None and form.listed is not None:
-            multiplier = self.positions[first.number].multiplier
-            notes += _listing_notes(option.symbol, form.listed, multiplier, bool(held.cell(first, "underlying")))
-        for text in notes:
-            held.note(text, rows)
-        unit = held.cell(first, "quantity_unit") or held.table.header[held.columns["quantity"]]
-        counts_contracts = key(unit) in ("contract", "contracts", "lots")
-        if is_size_open and option is None and (counts_contracts or held.cell(first, "right")):
-            held.note(
-                "the options in {} are on one share each. If they are contracts, add a multiplier",
-                (row for row in rows if self.positions[row.number].multiplier == 1),
-            )
+            note_listing(held, rows, option.symbol, form.listed, self.positions[rows[0].number].multiplier)
+        elif is_size_open:
+            note_sizes(held, rows, self.positions)
         if "description" in held.columns:
             doubt_kinds(held, [row for row in rows if row.number not in self._described], form.type)
-        scale = form.listed.scale if form.listed and option else 1
-        described = [row for row in rows if row.number in self._described] if self._described else []
-        held.note(
-            "the description in {} gives another type, strike or expiry than was read from the row's own columns",
-            (row for row in described if self._is_misnamed(row, form, scale)),
-        )
-
-    def _is_misnamed(self, row: Row, form: Form, scale: int) -> bool:
-        named, item = self._described[row.number], self.positions[row.number].instrument
-        if not form.type.endswith(named.type) or not math.isclose(getattr(item, "strike", 0), named.strike * scale):
-            return True
-        try:
-            return abs(item.expiry - self._reader.until(named.expiry)) > 3 / 365
-        except InputError:
-            return True
+            scale = form.listed.scale if form.listed and option else 1
+            named = ((row, self._described[row.number]) for row in rows if row.number in self._described)
+            doubt_terms(held, named, self.positions, form.type, scale, self._asof)
 
     def _refuse(self, rows: Sequence[Row], column: str | None, text: str) -> None:
         for row in rows:
@@ -374,17 +266,3 @@ def _scale(scale: int, terms: Terms, fields: Terms) -> None:
     if "stated" in fields:
         fields["price"] = [price and price * scale for price in fields["price"]]
         fields["stated"] = [own._replace(price=own.price and own.price * scale) for own in fields["stated"]]
-
-
-def _listing_notes(root: str, listed: Listing, multiplier: float, has_underlying: bool) -> list[str]:
-    subject, notes = f"the {root} options in {{}} are", []
-    if listed.is_adjusted or listed.is_mini:
-        kind = "minis" if listed.is_mini else "adjusted contracts"
-        notes.append(f"{subject} {kind}, and are priced on {multiplier:g} units of {listed.symbol} and nothing else")
-    elif listed.scale != 1:
-        notes.append(f"{subject} priced on {listed.symbol}, at {listed.scale} times their strikes")
-    elif root.casefold() != listed.symbol.casefold() and not listed.is_index and not has_underlying:
-        notes.append(f"{subject} taken to be on {listed.symbol}")
-    if root.lstrip("$^") in ("VIX", "VIXW"):
-        notes.append(f"{subject} priced on the index as if it were a share, and not on its futures")
-    return notes

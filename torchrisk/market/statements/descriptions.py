@@ -1,17 +1,23 @@
 """Compares each row with its own description, which may say more than its symbol and type."""
 
+import datetime
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
+from torchrisk.instruments import Position
 from torchrisk.market.option_symbols import ListedOption, is_option_symbol, option_in_name
 from torchrisk.market.position_columns import TYPE_NAMES
 from torchrisk.market.statements.holdings import Holdings
 from torchrisk.market.table import Row, key
+from torchrisk.times import year_fraction
 
 _OPTION_WORD = re.compile(r"call|put|\d ?[cp]\b|\b[cp] ?\d|\d[cp]\d", re.IGNORECASE)
 _NO_SHARE = re.compile(r"\b(futures?|fut|warrants?|wts?|bonds?|swap|cfd)\b|\d% .*\d\d/\d\d", re.IGNORECASE)
 _RIGHT = re.compile(r"\b(call|put)\b", re.IGNORECASE)
 _STRATEGY = re.compile(r"\b(etf|etn|fund|fd|covered|protective|strategy|income|write|hedge|leg|against|for)\b", re.I)
+# An expiry may be given as the last trading day, or as the Saturday after it.
+_DAYS = 3.5 / 365
 _FUND = re.compile(r"\b(etf|etn|fund|fd|trust|tr|index|shares|ishares|inc|corp|ltd|plc|portfolio)\b", re.IGNORECASE)
 
 
@@ -35,6 +41,26 @@ def read_descriptions(held: Holdings) -> dict[int, ListedOption]:
             taken += [row] * (not is_code)
     held.note("the terms of the listed options in {} were read from their descriptions", taken)
     return found
+
+
+def doubt_terms(
+    held: Holdings,
+    named: Iterable[tuple[Row, ListedOption]],
+    positions: Mapping[int, Position],
+    kind: str,
+    scale: int,
+    asof: datetime.date,
+) -> None:
+    """Warn of rows of one `kind` that are not the options `named` in descriptions. `scale` is the listing's."""
+    odd = []
+    for row, option in named:
+        item = positions[row.number].instrument
+        has_strike = math.isclose(getattr(item, "strike", 0), option.strike * scale)
+        if not (
+            kind.endswith(option.type) and has_strike and abs(item.expiry - year_fraction(asof, option.expiry)) < _DAYS
+        ):
+            odd.append(row)
+    held.note("the description in {} gives another type, strike or expiry than the row's own columns", odd)
 
 
 def doubt_kinds(held: Holdings, rows: Sequence[Row], kind: str) -> None:

@@ -12,7 +12,7 @@ from torchrisk.market.table import TOTAL, Row, key
 
 CASH = re.compile(
     r"cash( (&|and) (money market|cash investments|(cash )?equivalents|sweep vehicle)| balance| sweep)?"
-    r"|([a-z]{3}|futures|total|settled) cash|cash \(?[a-z]{3}\)?|(?-i:[A-Z]{4,5})\*\*",
+    r"|([a-z]{3}|futures|settled) cash|cash \(?[a-z]{3}\)?|(?-i:[A-Z]{4,5})\*\*",
     re.IGNORECASE,
 )
 _PENDING = re.compile(r"(pending|unsettled|accrued)\b.*|.*\baccruals?", re.IGNORECASE)
