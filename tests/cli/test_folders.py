@@ -1,6 +1,8 @@
 """A folder holds one whole run of a kind, and loses nothing of another."""
 
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -72,3 +74,10 @@ def test_a_proxy_stays_for_the_run_that_reads_it_and_moves_aside_for_a_trained_o
     assert run(*COMMANDS["estimate"], "proxy=o/proxy.safetensors", "report=false", "out=o")[0] == 0
     assert run(*COMMANDS["train"], "out=o")[0] == 0
     assert (contents()["estimate.proxy.safetensors"], kind_of(Path("o/proxy.safetensors"))) == (proxy, "train")
+
+
+def test_a_reader_that_stops_early_costs_no_files(tmp_path):
+    command = [sys.executable, "-m", "torchrisk", *QUICK, f"out={tmp_path}"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
+        process.stdout.close()
+    assert (process.returncode, (tmp_path / "result.json").exists()) == (0, True)

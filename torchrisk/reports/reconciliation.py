@@ -6,7 +6,7 @@ from torchrisk.errors import printable
 from torchrisk.instruments import Position
 from torchrisk.instruments.european import PlainOption
 from torchrisk.reports.book_tables import csv_table, heading, in_words, model_in_words, position_name, type_name
-from torchrisk.reports.terminal import print_warnings
+from torchrisk.reports.terminal import console, print_warnings
 from torchrisk.simulation.reconciliation import Reconciliation
 
 _HEADER = "Row", "Position", "Read as", "Spot", "Vol", "Price", "File's price", "Value", "File's value", "Doubts"
@@ -22,19 +22,18 @@ def print_reconciliation(found: Reconciliation) -> None:
     lines.append(["", "Total", *[""] * 5, _amount(sum(values)), _amount(sum(stated) if stated else None), ""])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
-    print(heading(found), printable(f"Model: {model_in_words(found.model)}."), "", sep="\n")
-    for line in lines:
-        cells = enumerate(zip(line, widths, strict=True))
-        print(
-            "  ".join(
-                cell.ljust(size) if at in _TEXT_COLUMNS else cell.rjust(size) for at, (cell, size) in cells
-            ).rstrip()
-        )
     unvalued, doubtful = len(found.rows) - len(values), sum(bool(row.doubts) for row in found.rows)
-    print(
-        f"\nPositions with doubts: {doubtful:,}. Warnings: {len(found.warnings)}."
-        + f" Positions that take paths, and so are not valued here or in the total: {unvalued:,}." * bool(unvalued)
-    )
+    summary = f"Positions with doubts: {doubtful:,}. Warnings: {len(found.warnings)}."
+    summary += f" Positions that take paths, and so are not valued here or in the total: {unvalued:,}." * bool(unvalued)
+    model = printable(f"Model: {model_in_words(found.model)}.")
+    console().out("\n".join([heading(found), model, "", *(_padded(line, widths) for line in lines), "", summary]))
+
+
+def _padded(cells: list[str], widths: list[int]) -> str:
+    pairs = enumerate(zip(cells, widths, strict=True))
+    return "  ".join(
+        cell.ljust(size) if at in _TEXT_COLUMNS else cell.rjust(size) for at, (cell, size) in pairs
+    ).rstrip()
 
 
 def to_csv(found: Reconciliation) -> bytes:

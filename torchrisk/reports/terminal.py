@@ -1,5 +1,6 @@
 """Results and progress for a terminal."""
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import astuple
@@ -21,9 +22,15 @@ from torchrisk.training import Validation
 _MOST_POSITIONS = 6
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """The reader has seen enough, as `head` has. The run goes on, and still writes its files."""
+        os.dup2(os.open(os.devnull, os.O_WRONLY), self.file.fileno())
+
+
 def console(*, stderr: bool = False) -> Console:
     """A console that prints text as it is, never as markup, and wraps nothing for a pipe."""
-    result = Console(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
+    result = _Console(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
     if not result.is_terminal:
         result.width = 200
     return result
