@@ -10,7 +10,7 @@ import torchrisk as tr
 from torchrisk.instruments import Position, Share
 
 DAYS = pd.date_range("2023-01-02", "2026-01-02")
-WEEKDAYS = DAYS[DAYS.weekday < 5]
+WEEKDAYS = DAYS[DAYS.day_of_week < 5]
 HISTORIES = {
     "whole": lambda draws: WEEKDAYS,
     "late": lambda draws: WEEKDAYS[-draws.integers(5, 200) :],
@@ -23,7 +23,7 @@ HISTORIES = {
 def history(seed, kinds):
     """A pair that moves as one, and others with some of the same moves."""
     draws = np.random.default_rng(seed)
-    common = pd.Series(draws.normal(0, 0.015, len(DAYS)) * (DAYS.weekday < 5), DAYS).cumsum()
+    common = pd.Series(draws.normal(0, 0.015, len(DAYS)) * (DAYS.day_of_week < 5), DAYS).cumsum()
     noises = draws.normal(0, 1, (2 + len(kinds), len(DAYS))).cumsum(axis=1)
     columns = {name: (common + 0.0007 * noise)[WEEKDAYS] for name, noise in zip("AB", noises, strict=False)}
     for number, kind in enumerate(kinds):

@@ -140,6 +140,14 @@ def test_dividends_count_once(read):
     np.testing.assert_allclose(losses, -100 * np.expm1(totals[-5:]), atol=0.002)
 
 
+def test_dividends_that_have_stopped_show_no_yield_and_still_count_once():
+    frame = paying()
+    frame.iloc[400:, 1] = frame.iloc[400:, 0] * frame.iloc[399, 1] / frame.iloc[399, 0]
+    prices = tr.read_prices({"A": frame})
+    none, given = (tr.calibrate(prices, dividend=own, drift="historical") for own in (None, 0.08))
+    assert (none.dividend.item(), (given.drift + given.dividend).item()) == (0, pytest.approx(none.drift.item()))
+
+
 def test_closes_that_may_be_adjusted_are_warned_of_where_it_matters():
     frame = paying()["Close"].rename("A")
     warnings = [

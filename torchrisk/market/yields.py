@@ -1,5 +1,7 @@
 """The dividends that a history shows, where it has adjusted closes beside its closes."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,14 +15,20 @@ _LEAST_YIELD = 5e-4
 
 def shown_yields(history: PriceHistory) -> NDArray[np.float64]:
     """Each symbol's dividends over the last year, as a continuous yield. It is 0 where none is shown."""
-    days, found = history.days, np.zeros(len(history.symbols))
-    for at in range(len(found)) if history.closes is not history.adjusted else ():
+    found = np.zeros(len(history.symbols))
+    for at, steps, days in _dividend_steps(history):
+        found[at] = _yield(steps, days)
+    return np.where(found > _LEAST_YIELD, found, 0.0)
+
+
+def _dividend_steps(history: PriceHistory) -> Iterator[tuple[int, NDArray[np.float64], NDArray[np.int64]]]:
+    """A symbol's place, what each of its adjusted returns has over its close's [days - 1], and its days."""
+    for at in range(len(history.symbols)) if history.closes is not history.adjusted else ():
         ratios = np.log(history.adjusted[:, at] / history.closes[:, at])
         rows = np.flatnonzero(~np.isnan(ratios))
         if len(rows) > 1:
             steps = np.diff(ratios[rows])
-            found[at] = _yield(np.where(np.abs(steps) < _MOST_STEP, steps, 0), days[rows])
-    return np.where(found > _LEAST_YIELD, found, 0.0)
+            yield at, np.where(np.abs(steps) < _MOST_STEP, steps, 0), history.days[rows]
 
 
 def _yield(steps: NDArray[np.float64], days: NDArray[np.int64]) -> float:
@@ -37,10 +45,10 @@ def _yield(steps: NDArray[np.float64], days: NDArray[np.int64]) -> float:
 
 def holds_dividends(history: PriceHistory) -> list[bool | None]:
     """For each symbol, whether its returns have its dividends in them. None if nothing says."""
-    shown = shown_yields(history)
+    paying = {at for at, steps, _ in _dividend_steps(history) if steps.sum() > _LEAST_YIELD}
     return [
-        bool(own) if history.prices.is_adjusted(symbol) else history.prices.holds_dividends(symbol)
-        for symbol, own in zip(history.symbols, shown, strict=True)
+        at in paying if history.prices.is_adjusted(symbol) else history.prices.holds_dividends(symbol)
+        for at, symbol in enumerate(history.symbols)
     ]
 
 
