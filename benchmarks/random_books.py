@@ -5,7 +5,7 @@ from common import print_table
 
 import torchrisk as tr
 from torchrisk.instruments import TYPES
-from torchrisk.market.terms import contract_terms
+from torchrisk.tables.terms import contract_terms
 
 BOOKS, BUDGET = 100, 1e6
 NAMES = [name for name in TYPES if name.startswith(("share", "call", "put", "digital", "exchange", "down", "up"))]

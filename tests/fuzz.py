@@ -10,9 +10,9 @@ import warnings
 from pathlib import Path
 
 import torchrisk as tr
-from torchrisk.market import dates, numbers, option_symbols, table
 from torchrisk.simulation.doubts import doubts
 from torchrisk.simulation.stated_units import in_market_units
+from torchrisk.tables import dates, numbers, option_symbols, table
 
 SEEDS = {
     "tables": [
@@ -120,7 +120,7 @@ if __name__ == "__main__":
     (corpus := folder / name).mkdir(parents=True, exist_ok=True)
     for number, seed in enumerate(SEEDS[name]):
         (corpus / f"seed{number}").write_text(seed)
-    for module in [own for path, own in sys.modules.items() if path.startswith("torchrisk.market")]:
+    for module in [own for path, own in sys.modules.items() if path.startswith("torchrisk.tables")]:
         for item in vars(module).values():
             for function in vars(item).values() if isinstance(item, type) else [item]:
                 if getattr(function, "__module__", "") == module.__name__ and hasattr(function, "__code__"):

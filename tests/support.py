@@ -14,7 +14,7 @@ from torchrisk.cli import build
 from torchrisk.cli.launch import compose
 from torchrisk.cli.main import main
 from torchrisk.instruments import TYPES, AmericanCall, AmericanPut, BermudanPut, Call, Share
-from torchrisk.market.terms import contract_terms
+from torchrisk.tables.terms import contract_terms
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"

@@ -25,7 +25,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_key_type_and_public_name_is_documented():
-    files = [path for path in (ROOT / "torchrisk" / "conf").rglob("*.yaml") if path.parent.name != "portfolio"]
+    files = [path for path in (ROOT / "conf").rglob("*.yaml") if path.parent.name != "portfolio"]
     keys = {key for path in files for key in yaml.safe_load(path.read_text())} - {"defaults", "hydra", "_target_"}
     names = {*keys, *torchrisk.__all__, *(name for name in TYPES if not name.startswith(("up_", "down_")))}
     assert [name for name in sorted(names) if not re.search(rf"[`. ]{name}[`(=. ]", TEXT)] == []

@@ -13,9 +13,9 @@ from pyarrow import parquet
 import torchrisk as tr
 from torchrisk import memory
 from torchrisk.cli.main import main
-from torchrisk.market import delimited
-from torchrisk.market.limits import LIMITS
 from torchrisk.noise.compiled import kernel
+from torchrisk.tables import delimited
+from torchrisk.tables.limits import LIMITS
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,11 @@ Names are imported on first use, so that the command line can answer without loa
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from torchrisk.errors import InputError, SimulationError
+from torchrisk.moved import Finder
 from torchrisk.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -27,17 +29,7 @@ if TYPE_CHECKING:
         estimate,
         greeks,
     )
-    from torchrisk.instruments import Instrument, Portfolio, Position
-    from torchrisk.market import (
-        calibrate,
-        read_curve,
-        read_dividends,
-        read_market,
-        read_positions,
-        read_prices,
-        read_scenarios,
-        read_stresses,
-    )
+    from torchrisk.instruments import Contract, Instrument, Portfolio, Position, Step
     from torchrisk.measures import (
         ExcessLoss,
         Expectation,
@@ -102,6 +94,16 @@ if TYPE_CHECKING:
         reconcile,
         stress,
     )
+    from torchrisk.tables import (
+        calibrate,
+        read_curve,
+        read_dividends,
+        read_market,
+        read_positions,
+        read_prices,
+        read_scenarios,
+        read_stresses,
+    )
     from torchrisk.training import ScenarioTable, Validation, train, validate
 
 __all__ = [
@@ -114,6 +116,7 @@ __all__ = [
     "Calibration",
     "ClosedFormPrices",
     "Combined",
+    "Contract",
     "CrossTerms",
     "DeltaGamma",
     "Dynamic",
@@ -161,6 +164,7 @@ __all__ = [
     "SimulationError",
     "Smooth",
     "Splines",
+    "Step",
     "Stress",
     "StudentT",
     "Study",
@@ -210,9 +214,12 @@ _LAYERS = (
     "training",
     "estimators",
     "monitoring",
+    "tables",
     "market",
+    "validation",
     "reports",
 )
+sys.meta_path.append(Finder())
 
 
 def __getattr__(name: str) -> Any:

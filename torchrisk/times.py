@@ -58,7 +58,7 @@ def year_fraction(start: datetime.date, end: datetime.date) -> float:
 
 def date_at(asof: datetime.date | None, time: float) -> datetime.date | None:
     """The date that is `time` years after `asof`, if that is a whole number of days."""
-    days = round(time * CALENDAR_DAYS) if time < 1000 else 0
+    days = round(time * CALENDAR_DAYS) if abs(time) < 1000 else 0
     return asof + datetime.timedelta(days) if asof and abs(days / CALENDAR_DAYS - time) <= INSTANT else None
 
 

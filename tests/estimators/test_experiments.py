@@ -11,7 +11,7 @@ from tests.support import CASES, assert_covers, experiment
 from torchrisk.cli.books import model_and_portfolio
 from torchrisk.cli.launch import compose
 from torchrisk.instruments import Share
-from torchrisk.simulation.formula_pricer import FormulaPricer
+from torchrisk.pricing.formula_pricer import FormulaPricer
 
 NAMES = ["gaussian", "gordy_juneja", "put", "barrier", "ex10", "ex10e", "ex100"]
 KINDS = {

@@ -102,11 +102,6 @@ def test_a_policy_is_fitted_without_a_formula_too():
     assert problem.value == pytest.approx(differences(contract, 100, 0.3, 0.1, 0).NPV(), abs=4 * problem.value_error)
 
 
-def test_a_heston_asset_is_refused_by_position():
-    with pytest.raises(tr.InputError, match="position 1: early exercise is not priced on a Heston asset"):
-        quick(two_assets().with_dynamics(tr.Heston(kappa=1, theta=0.1, vol_of_vol=0.5)), BOOK[0])
-
-
 def test_what_is_paid_before_the_horizon_stays_in_the_book():
     model = two_assets(rate=tr.ZeroCurve({0.05: 0.1, 1: 0.2}), dividend=0, drift=0.1)
     for contract in BOOK:

@@ -9,7 +9,7 @@ from torchrisk.cli.launch import compose
 from torchrisk.noise import Stream
 from torchrisk.proxies import Part
 from torchrisk.proxies.polynomials import Monomials
-from torchrisk.simulation.learning import lesson
+from torchrisk.simulation.training_targets import training_targets
 
 
 def projection_error(basis, parts, scenarios, values):
@@ -94,7 +94,10 @@ def test_each_basis_spans_what_it_says():
 )
 def test_the_papers_bases_have_its_sizes_with_a_constant_for_each_part(name, functions):
     problem = experiment(name.split("_")[0])
-    basis, parts = build.component(compose("estimate", [f"proxy={name}"]), "proxy"), lesson(problem, Stream(1))
+    basis, parts = (
+        build.component(compose("estimate", [f"proxy={name}"]), "proxy"),
+        training_targets(problem, Stream(1)),
+    )
     proxy = basis.build(
         parts.parts, problem.scenarios(500, Stream(1).noise()), 10**6, by_part=False, prices=parts.prices
     )

@@ -56,7 +56,7 @@ def flattened(config, prefix=""):
 
 
 def surface():
-    conf = Path(torchrisk.__file__).parent / "conf"
+    conf = Path(importlib.import_module("torchrisk.conf").__file__).parent
     keys = {f"{verb} {key}": value for verb in VERBS for key, value in flattened(compose(verb, []))}
     options = {f"{path.parent.name}={path.stem}": None for path in sorted(conf.glob("*/*.yaml"))}
     types = {name: kind.__name__ for name, kind in TYPES.items()}

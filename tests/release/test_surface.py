@@ -1,5 +1,6 @@
 """A program written against a release keeps working: its names, arguments, keys, routes and documented examples."""
 
+import importlib
 import json
 
 import pytest
@@ -8,12 +9,15 @@ from tests.release.surface import surface
 from tests.support import RELEASE, ROOT, examples, run_examples
 from torchrisk.monitoring.api import create_app
 from torchrisk.monitoring.live import LiveMonitor
+from torchrisk.moved import MOVED
 
 THEN = json.loads((RELEASE / "surface.json").read_text())
 # Defaults that gave a wrong result, and what they are now.
 CORRECTED = {"listed_style": "american"}
 # A yield of 0 by default hid the one that a history shows.
 NO_LONGER_SET = {"torchrisk.calibrate": "dividend", "torchrisk.backtest": "dividend"}
+# Its argument had a private type, and paths no longer hold extremes.
+NEVER_DOCUMENTED = ["torchrisk.models.Futures.extreme_row"]
 PAGES = dict(section.split("\n", 1) for section in (RELEASE / "examples.md").read_text().split("\n## ")[1:])
 
 
@@ -44,8 +48,8 @@ def test_a_break_is_seen():
 
 
 def test_names_and_their_arguments_stay(now):
-    assert sorted(THEN["names"].keys() - now["names"].keys()) == []
-    called = {name: then for name, then in THEN["names"].items() if then is not None}
+    assert sorted(THEN["names"].keys() - now["names"].keys()) == NEVER_DOCUMENTED
+    called = {name: then for name, then in THEN["names"].items() if then is not None and name in now["names"]}
     for name, argument in NO_LONGER_SET.items():
         called[name] = [
             f"{argument} keyword_only None" if text.startswith(f"{argument} ") else text for text in called[name]
@@ -57,6 +61,11 @@ def test_keys_options_and_types_stay(now):
     for section in ("keys", "options", "types"):
         wanted = {key: CORRECTED.get(key.split()[-1], value) for key, value in THEN[section].items()}
         assert {key: now[section].get(key, "gone") for key in wanted} == wanted
+
+
+def test_modules_that_moved_are_found_by_their_old_names():
+    for old, new in MOVED.items():
+        assert importlib.import_module(old) is importlib.import_module(new)
 
 
 def test_routes_stay():

@@ -9,8 +9,8 @@ import torchrisk as tr
 from tests.support import assert_covers, every_type
 from torchrisk.noise import Sobol, Stream
 from torchrisk.simulation import Sampler
-from torchrisk.simulation.learning import lesson
 from torchrisk.simulation.sampler import root_stream
+from torchrisk.simulation.training_targets import training_targets
 from torchrisk.training.fitting import sample_source
 from torchrisk.training.normal_equations import Statistics, accumulate, solve
 
@@ -28,7 +28,7 @@ def test_blocks_stay_on_the_device_and_never_sync(pricing, dtype):
     problem, twin = (every_type(pricing=pricing, dtype=dtype, device=device) for device in ("meta", "cpu"))
     stream = root_stream(problem, 1)
     proxy = tr.Splines().build(twin.parts, twin.scenarios(500, Stream(1).noise()), 10**5).to("meta")
-    parts = lesson(problem, stream)
+    parts = training_targets(problem, stream)
     parts.losses_and_gradients(problem.scenarios(2, stream.noise()), stream.noise())
     with OneDevice(), tr.LocalEngine().start(stream.device) as workers:
         sampler = Sampler(problem, stream, workers)

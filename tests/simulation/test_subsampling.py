@@ -11,7 +11,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchrisk as tr
-from tests.models.test_dynamics import mixed_book
 from tests.simulation.test_devices import OneDevice
 from tests.support import assert_covers, every_type, problem_of, sample_contract, two_assets
 from torchrisk.instruments import Call, DigitalCall, Put
@@ -19,10 +18,10 @@ from torchrisk.noise import Stream
 from torchrisk.noise.streams import CPU
 from torchrisk.simulation.subsampling.deltas import Deltas
 from torchrisk.simulation.subsampling.families import tensor_book
+from torchrisk.simulation.subsampling.legs import FamilyPaths, Legs
 from torchrisk.simulation.subsampling.milstein import correction
 from torchrisk.simulation.subsampling.picks import Listed
 from torchrisk.simulation.subsampling.pilot import pilot
-from torchrisk.simulation.subsampling.pricing import Pricing, Tables
 from torchrisk.simulation.subsampling.schedules import Schedule, schedules, work
 from torchrisk.simulation.subsampling.sums import TermSum
 from torchrisk.simulation.subsampling.terms import CONTROL_VARIATES, Terms
@@ -145,11 +144,11 @@ def test_a_random_level_removes_milsteins_bias(monkeypatch):
 
 def test_milsteins_corrections_have_strong_order_one():
     book = tensor_book(milstein_book(Put("A", strike=100, expiry=1)))
-    pricing = Pricing(
-        Tables(book.families[0], book, torch.float64, CPU), Listed(torch.arange(1), book.model.spot[None], 4000)
+    legs = Legs(
+        FamilyPaths(book.families[0], book, torch.float64, CPU), Listed(torch.arange(1), book.model.spot[None], 4000)
     )
     noise = Stream(1, dtype=torch.float64).noise()
-    coarse, fine = (float(correction(pricing, [], level, noise).square().mean()) for level in (2, 3))
+    coarse, fine = (float(correction(legs, [], level, noise).square().mean()) for level in (2, 3))
     assert 11 < coarse / fine < 23
 
 
@@ -158,7 +157,6 @@ def test_milsteins_corrections_have_strong_order_one():
     [
         (lambda: tr.Subsampled(milstein_book(DigitalCall("A", strike=9, expiry=1)), milstein="0"), "payoff that jumps"),
         (lambda: tr.Subsampled(milstein_book(Call("A", strike=9, expiry=1)), milstein=["7"]), "has the id '7'"),
-        (lambda: tr.Subsampled(mixed_book()), "not plain GBM"),
         (lambda: tr.Subsampled(tr.GaussianProblem()), "not a book"),
         (lambda: tr.LargeBook(10), "size must be between 32"),
         (lambda: tr.LargeBook(routes={"exact": 0.5}), "sum to 0.5"),
@@ -212,7 +210,7 @@ def test_a_sample_is_as_cheap_and_as_good_in_a_book_fifty_times_the_size():
 
 def test_a_large_book_is_the_delta_neutral_portfolio_of_its_options():
     book = large_book(pricing="auto")
-    (family,), symbols = book.tensor_book.families, book.model.symbols
+    family, symbols = book.tensor_book.families[0].batch, book.model.symbols
     columns = family.assets[0], family.terms["sign"], family.terms["strike"], family.terms["expiry"], family.units
     holdings = [
         ((Call if sign > 0 else Put)(symbols[asset], strike=strike, expiry=expiry), units)
@@ -260,7 +258,10 @@ def test_blocks_stay_on_the_device_and_never_sync():
         families = [
             Terms(f, book, CONTROL_VARIATES, d, torch.float32, meta) for f, d in zip(book.families, deltas, strict=True)
         ]
-        both = [Schedule(f.units < 0, torch.ones(len(f), dtype=torch.long), f.units.abs(), 2) for f in book.families]
+        both = [
+            Schedule(f.batch.units < 0, torch.ones(len(f), dtype=torch.long), f.batch.units.abs(), 2)
+            for f in book.families
+        ]
         total = TermSum(book, families[-3:], both[-3:], torch.float32, meta)
         with OneDevice():
             losses = total.part_losses(found.scenarios[:4].to(meta), 4, Stream(1, device=meta).noise())

@@ -11,8 +11,8 @@ import torchrisk as tr
 from tests.support import experiment
 from torchrisk.noise import Stream
 from torchrisk.simulation import Sampler
-from torchrisk.simulation.learning import lesson
-from torchrisk.training.fitting import sample_source, workshop
+from torchrisk.simulation.training_targets import training_targets
+from torchrisk.training.fitting import fit_context, sample_source
 from torchrisk.training.normal_equations import Statistics, solve
 
 
@@ -21,10 +21,10 @@ def test_the_fit_is_scipys_least_squares_on_the_same_samples():
         sampler = Sampler(experiment("ex10e"), Stream(1), workers)
         estimator, parts = (
             tr.Regression(proxy=tr.Polynomials(4) + tr.CrossTerms(4)),
-            lesson(sampler.original, Stream(1)),
+            training_targets(sampler.original, Stream(1)),
         )
         source = sample_source(sampler, parts, 20_001)
-        proxy = estimator.fitter.fit_linear(estimator.unfitted(sampler, parts, 20_001), source, workshop(sampler))
+        proxy = estimator.fitter.fit_linear(estimator.unfitted(sampler, parts, 20_001), source, fit_context(sampler))
         blocks = [source.block(number) for number in range(source.blocks)]
     scenarios, losses = torch.cat([b.scenarios for b in blocks]), torch.cat([b.losses for b in blocks], dim=1)
     assert len(scenarios) == 20_001

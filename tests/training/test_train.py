@@ -8,7 +8,7 @@ import torch
 import torchrisk as tr
 from tests.support import assert_covers, every_type, experiment, problem_of, sample_contract, two_assets
 from torchrisk.noise import Stream
-from torchrisk.simulation.learning import lesson
+from torchrisk.simulation.training_targets import training_targets
 
 
 def true_errors(proxy, name):
@@ -85,7 +85,7 @@ def test_gradient_labels_are_unbiased_for_digitals_and_barriers(whole):
     exact, simulated = (problem_of(two_assets(), *book, pricing=pricing) for pricing in ("auto", "simulate"))
     scenario = torch.tensor([[97.0, 92.0, 1.0, 3.0]], dtype=torch.float64, requires_grad=True)
     (truth,) = torch.autograd.grad(exact.known_loss(scenario).sum(), scenario)
-    parts = lesson(simulated if not whole else exact, Stream(1), whole=whole)
+    parts = training_targets(simulated if not whole else exact, Stream(1), whole=whole)
     losses, gradients = parts.losses_and_gradients(scenario.detach().expand(200_000, -1), Stream(2).noise())
     assert gradients[:3, 0].sum(dim=0).mean() == pytest.approx(float(truth[0, 0]), abs=0.015)
     assert gradients[:3, 1].sum(dim=0).mean() == pytest.approx(float(truth[0, 1]), abs=0.01)

@@ -13,8 +13,8 @@ def run(config: Config) -> None:
     # These load torch, which --help and a mistyped key should not wait for.
     from torchrisk.cli import books, build
     from torchrisk.reports import backtest_views, plots, terminal
-    from torchrisk.reports.backtests import backtest
     from torchrisk.simulation.horizon import Horizon
+    from torchrisk.validation.backtests import backtest
 
     measures, engine = build.measures(config), build.engine(config)
     prices, portfolio, fit = books.history_and_portfolio(config)

@@ -12,15 +12,16 @@ from torchrisk.cli.launch import Config
 from torchrisk.cli.targets import instantiate, locate, section
 from torchrisk.errors import InputError, number, size_in_words
 from torchrisk.instruments import Portfolio, Position, Share
-from torchrisk.market import calibrate, read_curve, read_dividends, read_market, read_positions, read_prices
-from torchrisk.market.history import chosen_symbols
-from torchrisk.market.limits import LIMITS
-from torchrisk.market.market_table import read_correlation
-from torchrisk.market.prices import Prices
-from torchrisk.market.terms import all_types, contract_terms, make_position
 from torchrisk.models import GBM, Dividends, Heston, Merton, Model, ZeroCurve
 from torchrisk.models.base import Dynamics
 from torchrisk.names import Symbols
+from torchrisk.tables import calibrate, read_curve, read_dividends, read_market, read_positions, read_prices
+from torchrisk.tables.history import chosen_symbols
+from torchrisk.tables.limits import LIMITS
+from torchrisk.tables.market_table import read_correlation
+from torchrisk.tables.prices import Prices
+from torchrisk.tables.terms import all_types, contract_terms, make_position
+from torchrisk.times import as_date
 
 _MODEL_KEYS = (
     *("symbols", "spot", "vol", "drift", "dividend", "window", "shrinkage", "repair_correlation"),
@@ -38,6 +39,8 @@ def model_and_portfolio(config: Config) -> tuple[Model, Portfolio]:
     spelling = {key: config[key] for key in ("decimal", "encoding")}
     common: Config = {"repair_correlation": model["repair_correlation"] or False}
     unused: set[str] = set()
+    history = None if config["history"] is None else _prices(config, "history")
+    asof = config["asof"] or (history and history.asof)
     flows, law = _flows(model), instantiate("model.law", model["law"])
 
     if config["prices"] is not None:
@@ -50,21 +53,24 @@ def model_and_portfolio(config: Config) -> tuple[Model, Portfolio]:
         correlation, notes = _correlation(config, symbols)
         result = calibrate(prices, symbols=symbols, correlation=correlation, **fit, **flows, **common)
     elif config["market"] is not None:
-        common["rate"] = _rate(config, None)
+        common["rate"] = _rate(config, asof)
         if model["drift"] is not None or model["dividend"] is not None:
             raise InputError("with market=, drift and dividend are columns of that table, not model settings")
         matrix = _path(config["correlation"]) if isinstance(config["correlation"], str) else config["correlation"]
         result, notes = read_market(_path(config["market"]), correlation=matrix, **common, **spelling), []
-        portfolio = _portfolio(config, config["asof"], result.symbols)
+        portfolio = _portfolio(config, asof, result.symbols)
         portfolio.require_symbols(result.symbols, str(config["market"]))
     else:
-        symbols, common["rate"] = _expand(model["symbols"] or []), _rate(config, None)
+        symbols, common["rate"] = _expand(model["symbols"] or []), _rate(config, asof)
         correlation, notes = _correlation(config, symbols)
         given = {key: value for key, value in flows.items() if value is not None}
         levels = {key: _by_symbol(model[key]) for key in ("spot", "vol")}
         result = GBM(symbols, correlation=0.0 if correlation is None else correlation, **levels, **given, **common)
-        portfolio = _portfolio(config, config["asof"], result.symbols)
+        portfolio = _portfolio(config, asof, result.symbols)
     result.warnings += tuple(notes)
+    if history is not None:
+        result.asof = result.asof or as_date("asof", asof)
+        result = result.with_history(history)
     if config["dividends"] is not None:
         result = result.with_dividends(_dividends(config, config["asof"] or result.asof or portfolio.asof, unused))
     if law is not None and result.law is None:
@@ -82,7 +88,7 @@ def history_and_portfolio(config: Config) -> tuple[Prices, Portfolio, Config]:
     fixed = [
         f"model.{key}" for key in ("symbols", "spot", "vol", "heston", "merton", "vol_of_vol") if model[key] is not None
     ]
-    for key in [*fixed, *(key for key in ("market", "correlation", "problem") if config[key] is not None)]:
+    for key in [*fixed, *(key for key in ("market", "correlation", "history", "problem") if config[key] is not None)]:
         raise InputError(f"{key} does not apply: a backtest fits its model to the prices, date by date. Leave it out")
     fit = {key: model[key] for key in ("window", "shrinkage")} | {"law": instantiate("model.law", model["law"])}
     prices, portfolio = _prices_and_portfolio(config)
@@ -108,9 +114,13 @@ def _rate(config: Config, last_date: Any) -> Any:
     return ZeroCurve(value) if isinstance(value, dict) else 0.0 if value is None else value
 
 
-def _prices_and_portfolio(config: Config) -> tuple[Prices, Portfolio]:
+def _prices(config: Config, name: str) -> Prices:
     spelling = {key: config[key] for key in ("decimal", "dayfirst", "encoding", "adjusted")}
-    prices = read_prices(_path(config["prices"]), columns=_columns(config)[1], **spelling)
+    return read_prices(_path(config[name]), columns=_columns(config)[1], **spelling)
+
+
+def _prices_and_portfolio(config: Config) -> tuple[Prices, Portfolio]:
+    prices = _prices(config, "prices")
     portfolio = _portfolio(config, config["asof"] or prices.asof, prices.symbols)
     portfolio.require_symbols(prices.symbols, prices.source)
     return prices, portfolio
@@ -122,7 +132,7 @@ def _columns(config: Config) -> tuple[Config, Config]:
     prices = section("columns.prices", own.pop("prices", None))
     if not config["instruments"]:
         prices |= {name: own.pop(name) for name in ("date", "close", "adjusted_close") if name in own}
-    if prices and config["prices"] is None:
+    if prices and config["prices"] is None and config["history"] is None:
         raise InputError("columns names some of a table of prices, but there is none. Give prices=FILE")
     return own, prices
 

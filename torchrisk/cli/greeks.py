@@ -13,8 +13,8 @@ def run(config: Config) -> None:
     # These load torch, which --help and a mistyped key should not wait for.
     from torchrisk.cli import build
     from torchrisk.estimators import greeks
-    from torchrisk.market.scenario_table import read_states
     from torchrisk.reports import greek_tables, terminal
+    from torchrisk.tables.scenario_table import read_states
 
     engine = build.engine(config)
     source: Any = build.saved_proxy(config)
@@ -30,7 +30,7 @@ def run(config: Config) -> None:
         factors = getattr(source, "factor_names", None) or getattr(source, "factors", [])
         spelling = {key: config[key] for key in ("decimal", "encoding")}
         scenarios, notes = read_states(Path(str(config["states"])).expanduser(), factors, **spelling)
-    settings = {key: config[key] for key in ("by_position", "budget", "seed", "confidence")}
+    settings = {key: config[key] for key in ("by_position", "method", "budget", "seed", "confidence")}
     with terminal.progress_bars(flag("progress", config["progress"])) as progress:
         result = greeks(source, scenarios, names=config["greeks"], engine=engine, progress=progress, **settings)
     terminal.print_warnings([*notes, *result.warnings])

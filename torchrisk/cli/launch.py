@@ -30,6 +30,7 @@ PATH_KEYS = (
     "positions",
     "market",
     "dividends",
+    "history",
     "correlation",
     "rate",
     "out",

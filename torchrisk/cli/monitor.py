@@ -17,8 +17,8 @@ def run(config: Config) -> None:
         whole_number("drivers", config["drivers"], least=0),
     )
     # These load torch, which --help and a mistyped key should not wait for.
-    from torchrisk.market.state_stream import BadRow, read_states
     from torchrisk.proxies.storage import load_monitor
+    from torchrisk.tables.state_stream import BadRow, read_states
 
     monitor = load_monitor(path).configured(**settings)
     for warning in monitor.info["warnings"]:

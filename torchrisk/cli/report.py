@@ -5,13 +5,13 @@ from pathlib import Path
 from torchrisk.cli.launch import Config
 from torchrisk.errors import InputError, flag, listing, printable
 from torchrisk.estimators import Result
-from torchrisk.market.stress_table import read_stresses
 from torchrisk.names import Names
 from torchrisk.reports import book_tables, terminal
 from torchrisk.reports.figures import amount, rounded
 from torchrisk.reports.report import html_report
 from torchrisk.simulation import Engine, PortfolioProblem, Problem
 from torchrisk.simulation.stresses import StressLoss, stress
+from torchrisk.tables.stress_table import read_stresses
 
 
 class Report:

@@ -18,9 +18,9 @@ def run(config: Config) -> None:
         raise InputError("target and factors name columns of a table. Add table=FILE")
     # These load torch, which --help and a mistyped key should not wait for.
     from torchrisk.cli import build
-    from torchrisk.market import read_scenarios
     from torchrisk.proxies import onnx_export, storage
     from torchrisk.reports import plots, terminal
+    from torchrisk.tables import read_scenarios
     from torchrisk.training import train
 
     recipe, engine = build.component(config, "proxy"), build.engine(config)

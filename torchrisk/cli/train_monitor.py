@@ -101,10 +101,10 @@ def _store(config: Config, problem: "PortfolioProblem | None", running: dict[str
 
 def _updated(config: Config, running: dict[str, Any]) -> dict[Path, bytes]:
     from torchrisk.cli import build
-    from torchrisk.market.state_stream import last_state
     from torchrisk.monitoring import PathStore, update_monitor
     from torchrisk.proxies import storage
     from torchrisk.reports import terminal
+    from torchrisk.tables.state_stream import last_state
 
     if config["states"] is None:
         raise InputError("an update adds paths from the market now. Give states=FILE, whose last row is that")

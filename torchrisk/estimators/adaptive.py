@@ -6,7 +6,7 @@ from torchrisk.errors import whole_number
 from torchrisk.estimators.base import Outcome, Request
 from torchrisk.estimators.margins import Population
 from torchrisk.estimators.sequential import SequentialEstimator
-from torchrisk.instruments.formulas import normal_cdf
+from torchrisk.formulas import normal_cdf
 from torchrisk.simulation import Sampler
 
 _GROWTH = 0.5

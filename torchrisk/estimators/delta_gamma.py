@@ -12,8 +12,8 @@ from torchrisk.estimators.integration import ProxyEstimator
 from torchrisk.estimators.proxy_risk import risk_of
 from torchrisk.estimators.sensitivities import SCRAMBLES, replicas
 from torchrisk.noise import Stream
+from torchrisk.pricing.greek_pricer import GreekPricer
 from torchrisk.simulation import PortfolioProblem, Sampler
-from torchrisk.simulation.greek_pricer import GreekPricer
 
 _LEAST_BUDGET = 1000
 

@@ -12,8 +12,8 @@ from torchrisk.estimators.integration import ProxyEstimator
 from torchrisk.estimators.proxy_risk import risk_of, risk_of_linear, with_fit
 from torchrisk.proxies import Basis, LinearProxy, Network
 from torchrisk.simulation import Sampler
-from torchrisk.simulation.learning import Lesson, lesson
-from torchrisk.training.fitting import Fitter, pilot_scenarios, sample_source, workshop
+from torchrisk.simulation.training_targets import TrainingTargets, training_targets
+from torchrisk.training.fitting import Fitter, fit_context, pilot_scenarios, sample_source
 from torchrisk.training.validation import validate_on
 
 _LEAST_BUDGET = 1000
@@ -47,26 +47,26 @@ class Regression(ProxyEstimator):
 
     def check_problem(self, sampler: Sampler, request: Request) -> None:
         if isinstance(self.fitter.recipe, Basis):
-            self.unfitted(sampler, lesson(sampler.original, sampler.stream), request.budget)
+            self.unfitted(sampler, training_targets(sampler.original, sampler.stream), request.budget)
 
     def prepare(self) -> None:
         self.fitter.prepare()
 
     def run(self, sampler: Sampler, request: Request) -> Outcome:
-        parts = lesson(sampler.original, sampler.stream)
+        parts = training_targets(sampler.original, sampler.stream)
         if isinstance(self.fitter.recipe, Network):
             return self._run_network(sampler, parts, request)
         proxy = self.unfitted(sampler, parts, request.budget)
-        self.fitter.fit_linear(proxy, sample_source(sampler, parts, request.budget), workshop(sampler))
+        self.fitter.fit_linear(proxy, sample_source(sampler, parts, request.budget), fit_context(sampler))
         return risk_of_linear(sampler, proxy, self.exact_scenarios(request), request)
 
-    def unfitted(self, sampler: Sampler, parts: Lesson, samples: int) -> LinearProxy:
+    def unfitted(self, sampler: Sampler, parts: TrainingTargets, samples: int) -> LinearProxy:
         return self.fitter.unfitted(parts.parts, pilot_scenarios(sampler), samples, parts.prices)
 
-    def _run_network(self, sampler: Sampler, parts: Lesson, request: Request) -> Outcome:
+    def _run_network(self, sampler: Sampler, parts: TrainingTargets, request: Request) -> Outcome:
         """A network has no formula for its error, so a fifth of the budget measures it in the tail."""
         source = sample_source(sampler, parts, int((1 - _VALIDATION) * request.budget))
-        proxy, warnings = self.fitter.fit_network(parts.parts, pilot_scenarios(sampler), source, workshop(sampler))
+        proxy, warnings = self.fitter.fit_network(parts.parts, pilot_scenarios(sampler), source, fit_context(sampler))
 
         def loss(scenarios: Tensor) -> Tensor:
             return sampler.problem.known_loss(scenarios) + proxy(scenarios)

@@ -14,15 +14,15 @@ from torchrisk.estimators.greek_results import Greeks, Key, greek_rows
 from torchrisk.estimators.proxy_greeks import proxy_greeks
 from torchrisk.memory import block_size, within_memory
 from torchrisk.noise import Sobol
+from torchrisk.pricing.derivatives import BY_PILLAR, GREEKS
+from torchrisk.pricing.greek_pricer import GreekPricer
+from torchrisk.pricing.grid_values import GridValues
+from torchrisk.pricing.layout import BookLayout
+from torchrisk.pricing.valuers import GRID, PATHS, valuer
 from torchrisk.proxies import ValueProxy
 from torchrisk.proxies.value_proxy import scenario_tensor
 from torchrisk.simulation import Engine, LocalEngine, PortfolioProblem, Progress, Sampler
-from torchrisk.simulation.greek_batches import GREEKS
-from torchrisk.simulation.greek_pricer import GreekPricer
-from torchrisk.simulation.grid_values import GridValues
-from torchrisk.simulation.layout import BookLayout
 from torchrisk.simulation.sampler import root_stream
-from torchrisk.simulation.valuers import GRID, PATHS, valuer
 from torchrisk.tensors import spans
 
 # A scramble's error is skewed, since one point stands for the whole far tail. Fewer would make intervals too short.
@@ -37,6 +37,7 @@ def greeks(
     *,
     names: Iterable[str] | None = None,
     by_position: bool = False,
+    method: str = "autograd",
     budget: float | None = None,
     seed: int = 0,
     confidence: float = 0.95,
@@ -45,15 +46,17 @@ def greeks(
 ) -> Greeks:
     """The Greeks of a book today, or at the horizon in `scenarios`: an array [scenarios, factors] or columns by name.
 
-    `names` are from value, delta, gamma, vega, theta and rho; by default all but the first. They follow the
+    `names` are from value, delta, gamma, vega, theta and rho; by default all but the first.
+    "rho_by_pillar" adds a Greek such as rho_2y for each zero rate of a curve. The `method` "bump" takes central
+    differences in place of autograd, as a check. They follow the
     problem's `pricing`: closed forms give exact figures, the grid's have its error, and the rest share `budget`
     Sobol paths, by default up to a million. A proxy has a value, deltas and gammas, in `scenarios`.
     """
     is_proxy, confidence = isinstance(source, ValueProxy), probability("confidence", confidence)
-    offered = GREEKS[:3] if is_proxy else GREEKS
-    wanted = offered[1:] if names is None else [names] if isinstance(names, str) else list(names)
+    offered = GREEKS[:3] if is_proxy else (*GREEKS, BY_PILLAR)
+    wanted = offered[1 : len(GREEKS)] if names is None else [names] if isinstance(names, str) else list(names)
     wanted = sorted(
-        {one_of("Greek of a proxy" if is_proxy else "Greek", name, offered) for name in wanted}, key=GREEKS.index
+        {one_of("Greek of a proxy" if is_proxy else "Greek", name, offered) for name in wanted}, key=offered.index
     )
     if not wanted:
         raise InputError("no Greek was asked for. Name one, such as delta")
@@ -71,8 +74,12 @@ def greeks(
     if not (states[:, : len(source.model.symbols)] > 0).all():
         raise InputError("the prices in a scenario must be above zero")
     total = whole_number("budget", DEFAULT_BUDGET if budget is None else budget, least=SCRAMBLES * len(states))
-    pricer = GreekPricer(layout, wanted)
-    keys, routes = _routes(pricer, layout, flag("by_position", by_position))
+    if BY_PILLAR in wanted:
+        if source.model.curve is None:
+            raise InputError(f"{BY_PILLAR} needs a curve. Give rate=FILE, or ask for rho")
+        wanted[-1:] = source.model.curve.pillars
+    pricer = GreekPricer(layout, wanted, is_bumped=one_of("method", method, ("autograd", "bump")) == "bump")
+    keys, routes = _routes(pricer, layout, wanted, flag("by_position", by_position))
     stream = root_stream(source, whole_number("seed", seed, least=0))
     with (engine or LocalEngine()).start(stream.device) as workers, torch.no_grad():
         draws, samples = replicas(
@@ -159,7 +166,7 @@ def _today(problem: PortfolioProblem) -> BookLayout:
     return BookLayout(model, book, 0.0, {}, known, simulated, False, 1.0, problem.device, grid, set(solved))
 
 
-def _routes(pricer: GreekPricer, layout: BookLayout, by_position: bool) -> tuple[list[Key], Routes]:
+def _routes(pricer: GreekPricer, layout: BookLayout, names: list[str], by_position: bool) -> tuple[list[Key], Routes]:
     """The outputs, by position, then symbol, then Greek. Each cross gamma appears once."""
     places = []
     for row in pricer.rows:
@@ -167,10 +174,10 @@ def _routes(pricer: GreekPricer, layout: BookLayout, by_position: bool) -> tuple
         assets = [layout.model.index(symbol) for symbol in instrument.symbols]
         own = tuple(sorted({assets[leg] for leg in row.legs} or assets))
         label = "|".join(layout.model.symbols[asset] for asset in own) or instrument.symbol
-        places.append((row.member if by_position else -1, len(own) != 1, own, label, GREEKS.index(row.greek)))
+        places.append((row.member if by_position else -1, len(own) != 1, own, label, names.index(row.greek)))
     order = {place: index for index, place in enumerate(sorted(set(places)))}
     keys = [
-        (None if member < 0 else layout.portfolio.positions[member].id or str(member + 1), label, GREEKS[greek])
+        (None if member < 0 else layout.portfolio.positions[member].id or str(member + 1), label, names[greek])
         for member, _, _, label, greek in order
     ]
     weights = [0.5 if len(set(row.legs)) == 2 else 1.0 for row in pricer.rows]

@@ -17,7 +17,7 @@ from torchrisk.estimators.base import (
 )
 from torchrisk.estimators.integration import default_scenarios
 from torchrisk.estimators.margins import Population
-from torchrisk.instruments.formulas import normal_cdf
+from torchrisk.formulas import normal_cdf
 from torchrisk.measures import LossProbability, ValueAtRisk
 from torchrisk.simulation import Sampler
 

@@ -12,13 +12,13 @@ from torchrisk.errors import InputError, flag, number
 from torchrisk.estimators.base import Outcome, Request, finite_distribution
 from torchrisk.estimators.proxy_risk import risk_of_linear
 from torchrisk.estimators.regression import Regression
-from torchrisk.instruments.formulas import normal_cdf
+from torchrisk.formulas import normal_cdf
 from torchrisk.measures import ExcessLoss, ExpectedShortfall, LossProbability, Measure, ValueAtRisk
 from torchrisk.measures.expectations import MeanOf
 from torchrisk.proxies import Basis, LinearProxy
 from torchrisk.simulation import Sampler, SplitProblem
-from torchrisk.simulation.learning import lesson
-from torchrisk.training.fitting import pilot_scenarios, sample_source, workshop
+from torchrisk.simulation.training_targets import training_targets
+from torchrisk.training.fitting import fit_context, pilot_scenarios, sample_source
 from torchrisk.training.sources import Weights
 
 _PILOT_SCENARIOS = 2**14
@@ -62,10 +62,10 @@ class Weighted(Regression):
         self.smoothing = number("estimator.smoothing", smoothing, positive=True)
 
     def check_problem(self, sampler: Sampler, request: Request) -> None:
-        self.unfitted(sampler, lesson(sampler.original, sampler.stream), self._first_samples(request.budget))
+        self.unfitted(sampler, training_targets(sampler.original, sampler.stream), self._first_samples(request.budget))
 
     def run(self, sampler: Sampler, request: Request) -> Outcome:
-        parts, shop = lesson(sampler.original, sampler.stream), workshop(sampler)
+        parts, context = training_targets(sampler.original, sampler.stream), fit_context(sampler)
         pilot = pilot_scenarios(sampler, _PILOT_SCENARIOS)
         source = sample_source(sampler, parts, self._first_samples(request.budget))
         proxy, weights = self.unfitted(sampler, parts, source.count), self.weights
@@ -73,13 +73,13 @@ class Weighted(Regression):
             # A larger set of losses is drawn again from the same noise.
             is_kept = not self.importance_sampling and source.count * len(parts.parts) <= _MOST_KEPT
             source = replace(source, kept={} if is_kept else None)
-            first = self.fitter.fit_linear(copy.deepcopy(proxy), source, shop, "First pass")
+            first = self.fitter.fit_linear(copy.deepcopy(proxy), source, context, "First pass")
             weights = _Sensitivity(sampler.problem, first, request.measures, pilot, self.smoothing)
             if self.importance_sampling:
                 source = sample_source(sampler, parts, request.budget - source.count, "chosen")
         scaled = _Scaled(weights, pilot, _LEAST_ACCEPTANCE if self.importance_sampling else 0.0)
         source = replace(source, weights=scaled, acceptance=scaled.mean if self.importance_sampling else None)
-        self.fitter.fit_linear(proxy, source, shop)
+        self.fitter.fit_linear(proxy, source, context)
         outcome = risk_of_linear(sampler, proxy, self.exact_scenarios(request), request)
         drawn = int(source.count * (1 / scaled.mean - 1)) if self.importance_sampling else 0
         details = outcome.details | {"mean_weight": scaled.mean}

@@ -2,6 +2,7 @@
 
 from torchrisk.instruments.american import AmericanCall, AmericanPut, BermudanCall, BermudanPut
 from torchrisk.instruments.asian import AsianCall, AsianPut
+from torchrisk.instruments.autocallable import Autocallable
 from torchrisk.instruments.barrier import (
     DownInCall,
     DownInPut,
@@ -13,10 +14,15 @@ from torchrisk.instruments.barrier import (
     UpOutPut,
 )
 from torchrisk.instruments.base import Instrument
-from torchrisk.instruments.baskets import Autocallable, BasketCall, BasketPut
-from torchrisk.instruments.european import Call, DigitalCall, DigitalPut, Exchange, Put
+from torchrisk.instruments.baskets import BasketCall, BasketPut, BermudanBasketCall, BermudanBasketPut
+from torchrisk.instruments.contract import Contract
+from torchrisk.instruments.digital import DigitalCall, DigitalPut
+from torchrisk.instruments.european import Call, Put
+from torchrisk.instruments.events import Event, Step
+from torchrisk.instruments.exchange import Exchange
 from torchrisk.instruments.himalayan import Himalayan
 from torchrisk.instruments.linear import Cash, Share
+from torchrisk.instruments.max_call import BermudanMaxCall
 from torchrisk.instruments.portfolio import Portfolio, Position
 from torchrisk.instruments.views import Market, Path
 
@@ -46,6 +52,9 @@ TYPES: dict[str, type[Instrument]] = {
     "basket_call": BasketCall,
     "basket_put": BasketPut,
     "autocallable": Autocallable,
+    "bermudan_basket_call": BermudanBasketCall,
+    "bermudan_basket_put": BermudanBasketPut,
+    "bermudan_max_call": BermudanMaxCall,
 }
 """The class behind each `type` of a positions table."""
 
@@ -57,16 +66,21 @@ __all__ = [
     "Autocallable",
     "BasketCall",
     "BasketPut",
+    "BermudanBasketCall",
+    "BermudanBasketPut",
     "BermudanCall",
+    "BermudanMaxCall",
     "BermudanPut",
     "Call",
     "Cash",
+    "Contract",
     "DigitalCall",
     "DigitalPut",
     "DownInCall",
     "DownInPut",
     "DownOutCall",
     "DownOutPut",
+    "Event",
     "Exchange",
     "Himalayan",
     "Instrument",
@@ -76,6 +90,7 @@ __all__ = [
     "Position",
     "Put",
     "Share",
+    "Step",
     "UpInCall",
     "UpInPut",
     "UpOutCall",

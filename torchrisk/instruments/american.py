@@ -1,27 +1,25 @@
 """Calls and puts that may be exercised early."""
 
-import copy
 import math
 from collections.abc import Hashable, MutableMapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self, cast
+from typing import Any, Self
 
-import torch
 from torch import Tensor
 
-from torchrisk.errors import InputError, whole_number
+from torchrisk.formulas import black
 from torchrisk.instruments.base import DeliveryDate, GridTerms
-from torchrisk.instruments.early import EndsEarly, first_hit, on_date
+from torchrisk.instruments.contract import Contract, from_today
 from torchrisk.instruments.european import CASH, PHYSICAL, Call, PlainOption, Put
-from torchrisk.instruments.exercise import VOL_SCALES, Policies, Policy, fit_policy, gaining_depths
-from torchrisk.instruments.formulas import black
-from torchrisk.instruments.smiles import has_formula
-from torchrisk.instruments.views import EarlyPath, Market
+from torchrisk.instruments.events import Event, State, Step
+from torchrisk.instruments.exercise import MOST_DATES, VOL_SCALES, Policy, exercise_moneyness_range, fit_policy
+from torchrisk.instruments.stepped import ALIVE, Stateful, Traits
+from torchrisk.instruments.views import Market
 from torchrisk.models import Model
 from torchrisk.tensors import exp
-from torchrisk.times import INSTANT, even_dates
+from torchrisk.times import INSTANT
 
-_FEWEST_DATES, MOST_DATES = 24, 512
+_FEWEST_DATES = 24
 # About the share of an American's value that waiting for the next date may cost.
 _WAITING_COST = 0.002
 _OUT_OF_REACH = 6.0
@@ -30,7 +28,7 @@ JUST_BEFORE = 1e-5
 
 
 @dataclass(frozen=True, kw_only=True)
-class EarlyExercise(EndsEarly, PlainOption):
+class EarlyExercise(PlainOption, Stateful):
     """A grid values it, or else paths on which its holder follows a `policy`.
 
     Settled in cash, it is exercised before the horizon whenever the policy says so. Settled in shares, it is held to
@@ -39,9 +37,10 @@ class EarlyExercise(EndsEarly, PlainOption):
     """
 
     settlement: str = PHYSICAL
-    policy: Policy | None = field(default=None, init=False, compare=False, repr=False)
+    policy: Any = field(default=None, init=False, compare=False, repr=False)  # type: ignore[misc]
 
-    batched = ("strike", "expiry", "policy")
+    # A policy that is nearly the best loses nothing by a small move of its boundary.
+    continuous = pays_early = has_exercise_boundary = True
 
     def exercise_dates(self, model: Model, vol: float) -> tuple[float, ...]:
         """The dates on which a policy may exercise it."""
@@ -60,11 +59,11 @@ class EarlyExercise(EndsEarly, PlainOption):
     def may_gain_early(self, model: Model) -> bool:
         """False if it is worth no more than the European."""
         asset = model.index(self.symbols[0])
-        if self.expiry <= INSTANT or getattr(self, "exercises", 0) == 1:
+        if self.expiry <= INSTANT or self._has_one_date():
             return False
         if self.sign > 0 and model.cash_dividends(asset, 0.0, self.expiry):
             return True
-        if (gaining := gaining_depths(model, asset, self.sign, self.expiry)) is None:
+        if (gaining := exercise_moneyness_range(model, asset, self.sign, self.expiry)) is None:
             return False
         if not gaining[0] or model.dynamics[asset] is not None or model.schedules[asset]:
             return True
@@ -74,10 +73,9 @@ class EarlyExercise(EndsEarly, PlainOption):
         drift = abs(model.rate - float(model.dividend[asset])) + most**2
         return gaining[0] <= depth + _OUT_OF_REACH * most * math.sqrt(self.expiry) + drift * self.expiry
 
-    def with_policy(self, policy: Policy | None) -> Self:
-        result = copy.copy(self)
-        result._set("policy", policy)
-        return result
+    def with_least_policy(self, model: Model) -> Self:
+        """Only whether it is ever exercised early is decided, which takes no fit."""
+        return self.with_policy(None if self.may_gain_early(model) else Policy.at_expiry(self.expiry))
 
     def as_european(self) -> PlainOption:
         terms: dict[str, Any] = {
@@ -86,15 +84,12 @@ class EarlyExercise(EndsEarly, PlainOption):
         return (Call if self.sign > 0 else Put)(self.symbol, **terms)
 
     def prepared(self, model: Model, fitted: MutableMapping[Hashable, Any]) -> Self:
-        """With a policy by Longstaff and Schwartz's method."""
+        """With a boundary by Longstaff and Schwartz's method, unless exercise turns on a variance too."""
         if not self.may_gain_early(model):
             return self.with_policy(Policy.at_expiry(self.expiry))
         asset = model.index(self.symbols[0])
         if asset in model.variance_columns:
-            raise InputError(
-                "early exercise is not priced on a Heston asset, where it turns on the variance too. "
-                "Enter the option as European, or leave its symbol out of model.heston"
-            )
+            return self.with_policy(None)
         vol = model.pricing_vol(asset, self.implied_vol)
         dates = self.exercise_dates(model, vol)
         # One policy serves every strike, unless cash dividends set a scale.
@@ -121,27 +116,18 @@ class EarlyExercise(EndsEarly, PlainOption):
     def state_names(self, time: float) -> tuple[str, ...]:
         return super().state_names(time) if self.settlement == CASH else ()
 
-    def stretch(self, path: EarlyPath, first: int) -> tuple[Tensor, Tensor]:
-        prices, market, policies = path.prices, path.market, cast("Policies", self.policy)
-        count, ends = len(prices), first + len(prices) == self.date_count()
-        levels = self.strike * exp(self.sign * policies.at(slice(first, first + count), path.vol_scale))
-        low, high = levels if self.sign > 0 else levels.flip(0)
-        hit = first_hit((prices >= low) & (prices <= high))
-        date, alive = hit.clamp(max=count - 1), (hit[0] == count).to(prices.dtype) * (not ends)
-        price, growth = on_date(prices, date), on_date(path.accruals, date)
-        paid = (self.sign * (price - self.strike)).relu() * growth * (1 - alive)
-        if market is None:
-            return alive, paid
-        if market.dynamics is None and not market.has_cash_dividends:
-            # The European's value is a martingale: less it at exercise, plus it now, is the same mean with less noise.
-            left, vol = on_date(policies.left[first:], date), market.vol.to(prices.dtype)
-            forward = price * growth * exp(-market.dividend.to(prices.dtype) * left)
-            european = self._vanilla_value(market) / market.discount(self.expiry)
-            paid = (paid - black(forward, self.strike, vol**2 * left, self.sign)).relu() + european.to(prices.dtype)
-        return alive, self._with_exercise_now(paid, market, low[0], high[0])
+    def traits(self) -> Traits:
+        return Traits((ALIVE,), pays_early=True, is_exercisable=True)
 
-    def date_count(self) -> int:
-        return len(cast("Policies", self.policy).left)
+    def step(self, event: Event, state: State) -> Step:
+        """The European's value is a martingale: less it at exercise, plus it now, is the same mean with less noise."""
+        gain = self._moneyness(event.price).relu()
+        if event.is_priced and event.term("is_lognormal"):
+            gain = 0 * gain if event.is_last else (gain - self._european(event)).relu()
+        return Step(exercise=gain)
+
+    def resume_pricing(self, event: Event, state: State) -> Step:
+        return Step(cash=self._european(event) if event.term("is_lognormal") else 0)
 
     def share_of_paths(self, model: Model) -> float:
         return 1.0 if any(model.dynamics_of(self.symbols)) or self.sees_cash_dividends(model, 0.0) else 1 / 64
@@ -151,7 +137,7 @@ class EarlyExercise(EndsEarly, PlainOption):
 
     def has_closed_form(self, model: Model, time: float) -> bool:
         """True where it is never worth exercising early."""
-        has_own = self._is_european and has_formula(model.dynamics_of(self.symbols)[0], time)
+        has_own = self._is_european and model.process(model.index(self.symbols[0])).has_formula(time)
         return has_own and not self.sees_cash_dividends(model, time)
 
     @property
@@ -161,8 +147,13 @@ class EarlyExercise(EndsEarly, PlainOption):
     def _with_early_exercise(self, terms: GridTerms) -> GridTerms:
         raise NotImplementedError
 
-    def _with_exercise_now(self, paid: Tensor, market: Market, low: Tensor, high: Tensor) -> Tensor:
-        return paid
+    def _has_one_date(self) -> bool:
+        return False
+
+    def _european(self, event: Event) -> Tensor:
+        left = event.term("left")
+        prepaid, strike = event.price * exp(-event.term("yield", 0) * left), self.strike / event.term("accrual")
+        return black(prepaid, strike, event.now("vol", 0) ** 2 * left, self.sign)
 
 
 class _American(EarlyExercise):
@@ -185,10 +176,10 @@ class _American(EarlyExercise):
     def _with_early_exercise(self, terms: GridTerms) -> GridTerms:
         return terms._replace(is_american=True)
 
-    def _with_exercise_now(self, paid: Tensor, market: Market, low: Tensor, high: Tensor) -> Tensor:
+    def resume_pricing(self, event: Event, state: State) -> Step:
         """Use the next date's exercise boundary."""
-        now = self.sign * (market.spot - self.strike) / market.discount(self.expiry)
-        return torch.where((market.spot >= low) & (market.spot <= high), now.to(paid.dtype), paid)
+        step, gain = super().resume_pricing(event, state), self._moneyness(event.price)
+        return step._replace(exercise=gain - step.cash)
 
 
 class AmericanCall(_American):
@@ -204,25 +195,28 @@ class AmericanPut(_American):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Bermudan(EarlyExercise):
-    exercises: int
+class _Bermudan(EarlyExercise, Contract):
+    exercises: int | None = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._set("exercises", whole_number("exercises", self.exercises, most=MOST_DATES))
+    counted_by, most_dates = "exercises", MOST_DATES
+    needs_dates = appends_expiry = True
+    unread = ("start", "schedule", "exercises")
 
     def exercise_dates(self, model: Model, vol: float) -> tuple[float, ...]:
-        return even_dates(self.expiry, self.exercises)
+        return from_today(self.all_dates())
 
     def last_chances(self, model: Model, horizon: float) -> Sequence[tuple[float, float]]:
-        return [(date, 0.0) for date in even_dates(self.expiry, self.exercises)[:-1] if date <= horizon + INSTANT]
+        return [(date, 0.0) for date in from_today(self.all_dates())[:-1] if date <= horizon + INSTANT]
+
+    def _has_one_date(self) -> bool:
+        return len(from_today(self.all_dates())) == 1
 
     def _with_early_exercise(self, terms: GridTerms) -> GridTerms:
-        return terms._replace(exercise_dates=even_dates(self.expiry, self.exercises)[:-1])
+        return terms._replace(exercise_dates=from_today(self.all_dates())[:-1])
 
 
 class BermudanCall(_Bermudan):
-    """May be exercised on `exercises` evenly spaced dates after today, the last at expiry."""
+    """May be exercised on its dates: by default `exercises` evenly spaced ones, the last at expiry."""
 
     sign = 1
 

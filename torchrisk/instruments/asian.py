@@ -1,52 +1,38 @@
 """Options on an arithmetic average. They have no closed form."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from torch import Tensor
-
-from torchrisk.errors import whole_number
 from torchrisk.instruments.base import Profile
+from torchrisk.instruments.contract import Contract
 from torchrisk.instruments.european import Option
-from torchrisk.instruments.views import Path
-from torchrisk.times import even_dates
-
-MAX_FIXINGS = 10_000
+from torchrisk.instruments.events import Event, Number, State, Step
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Asian(Option):
-    fixings: int
-    continuous = True
+class _Asian(Option, Contract):
+    fixings: int | None = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._set("fixings", whole_number("fixings", self.fixings, most=MAX_FIXINGS))
+    continuous = needs_dates = True
+    unread = ("start", "schedule", "fixings")
 
-    def dates(self) -> tuple[float, ...]:
-        return even_dates(self.expiry, self.fixings)
+    def begin(self, initials: Sequence[Number]) -> State:
+        return {"average": 0.0}
 
-    def state_names(self, time: float) -> tuple[str, ...]:
-        return ("average",) if self.past_dates(time) else ()
-
-    def carry(self, path: Path) -> Tensor:
-        return path.prices.mean(dim=0, keepdim=True)
-
-    def resume(self, state: Tensor, path: Path, dates: int) -> Tensor:
-        return (state * dates + path.prices.sum(dim=0)) / (dates + len(path.prices))
-
-    def payoff(self, path: Path) -> Tensor:
-        total = path.prices.sum(dim=0)
-        if path.state is not None:
-            total = total.add_(path.state[0], alpha=self.fixings - len(path.prices))
-        return self._moneyness(total.mul_(1 / self.fixings)).relu_()
+    def step(self, event: Event, state: State) -> Step:
+        average = state["average"] + (event.price - state["average"]) * (1 / event.number)
+        return Step({"average": average}, self._moneyness(average).relu() if event.is_last else 0)
 
     def profile(self, time: float) -> Profile:
-        fixed = self.past_dates(time) / self.fixings
-        return Profile(driver=(1 - fixed, fixed) if fixed else None, levels=(self.strike,))
+        fixed = 1 - (len(self.dates()) - self.past_dates(time)) / len(self.all_dates())
+        if self.past_dates(time):
+            return Profile(driver=(1 - fixed, fixed), levels=(self.strike,))
+        average = self.seasoning.state[0] if self.seasoning else 0.0
+        return Profile(levels=((self.strike - fixed * average) / (1 - fixed),))
 
 
 class AsianCall(_Asian):
-    """Pays (average - strike)+, over `fixings` evenly spaced dates after today, the last at expiry."""
+    """Pays (average - strike)+, over its dates: by default `fixings` evenly spaced ones, the last at expiry."""
 
     sign = 1
 

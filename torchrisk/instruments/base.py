@@ -1,6 +1,5 @@
 """The base class of every contract."""
 
-import copy
 import functools
 import inspect
 import math
@@ -15,6 +14,13 @@ from torchrisk.errors import InputError, number
 from torchrisk.instruments.views import Market, Path
 from torchrisk.models import Model
 from torchrisk.times import INSTANT, years
+
+_PACKAGE = __name__.partition(".")[0] + "."
+_HOOKS = frozenset(("payoff", "dates", "carry", "resume", "step", "watch"))
+# What a term says when a contract without that term meant the same.
+_FITTED = ("policy", "seasoning")
+_UNSTATED = {"implied_vol": None, "settlement": "cash", "memory": False}
+_UNSTATED |= dict.fromkeys(("start", "schedule", "rebate", "touched"))
 
 
 class Profile(NamedTuple):
@@ -55,7 +61,7 @@ class DeliveryDate(NamedTuple):
 class Instrument:
     """An immutable contract on `symbol` (or on several, written "A|B") that pays once, `expiry` years from today.
 
-    A subclass defines `payoff`. It may add `dates` and `closed_form`.
+    A subclass defines `payoff` on a whole path, and may add `dates` and `closed_form`. One of `Contract` gets more.
 
     >>> @dataclass(frozen=True)
     ... class Lookback(Instrument):
@@ -82,7 +88,17 @@ class Instrument:
     """Whether the payoff never jumps as prices move. Its Greeks then have less noise."""
 
     pays_early: ClassVar[bool] = False
-    """Whether the payoff uses the path's `accruals` or `market`. Its Greeks are then by differences."""
+    """Whether it may pay before its expiry."""
+    may_deliver: ClassVar[bool] = False
+    """Whether it has a `settlement`, which may be in shares."""
+    has_exercise_boundary: ClassVar[bool] = False
+    """Whether its holder's choice turns on one price, so that a grid can find where to exercise."""
+    is_stepped: ClassVar[bool] = False
+    """Whether it runs by its `step`. If not, it runs by its `payoff`."""
+    unread: ClassVar[tuple[str, ...]] = ()
+    """Terms that its steps do not read, so that the positions of a batch may differ in them."""
+    own_terms: ClassVar[frozenset[str]] = frozenset()
+    """The terms that a user's subclass declares."""
 
     if TYPE_CHECKING:
 
@@ -90,13 +106,30 @@ class Instrument:
         def implied_vol(self) -> float | None:
             """The vol that prices the contract in place of its symbol's. A contract on one symbol may take it."""
 
+        policy: ClassVar[Any]
+        """When its holder exercises it, once that has been fitted."""
+        unstacked: ClassVar[Any]
+        """For the contract that stands for a batch, the first position's own."""
+
+        @property
+        def seasoning(self) -> Any: ...
+
     else:
         implied_vol = None
+        policy = seasoning = unstacked = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         # A parent's formula prices the parent's payoff.
-        if {"payoff", "dates"} & vars(cls).keys():
+        is_own, defined = not cls.__module__.startswith(_PACKAGE), vars(cls).keys() & _HOOKS
+        if is_own:
+            cls.own_terms |= inspect.get_annotations(cls).keys()
+            has_our_step = getattr(getattr(cls, "step", None), "__module__", "").startswith(_PACKAGE)
+            if "step" in defined and hasattr(cls, "first_state"):
+                cls.is_stepped, cls.unread = True, vars(cls).get("unread", ())
+            elif defined & {"payoff", "carry", "resume"} or ("dates" in defined and has_our_step):
+                cls.is_stepped = False
+        if defined & {"payoff", "dates", "step", "watch"}:
             for formula in {"closed_form", "payoff_variance", "grid_terms", "delivery_dates"} - vars(cls).keys():
                 setattr(cls, formula, getattr(Instrument, formula))
             cls.continuous = vars(cls).get("continuous", False)
@@ -161,6 +194,22 @@ class Instrument:
         """Whether the derivative along a path is unbiased."""
         return self.continuous
 
+    def is_dated(self) -> bool:
+        """Whether it has a start or dates of its own, whose past is still to be replayed."""
+        return False
+
+    def state_today(self, spots: Sequence[float]) -> dict[str, float]:
+        """What is known of the states that it already holds. Any other is a barrier that is still untouched."""
+        return {}
+
+    def carries_prices(self) -> bool:
+        """Whether a scenario holds all its past prices, and no summary of them."""
+        return type(self).carry is Instrument.carry
+
+    def stand_in(self) -> "Instrument | None":
+        """A contract with a closed form that is much like it, for a basis of prices."""
+        return None
+
     def is_struck_today(self) -> bool:
         """Whether its terms rest on today's prices, so that on another day it is another contract."""
         return _uses(type(self), "initial")
@@ -205,10 +254,13 @@ class Instrument:
         return Profile()
 
     def batch_key(self) -> tuple[Any, ...]:
-        """Equal for contracts that `stack` can join."""
-        free = () if self.batched is None else ("symbol", "implied_vol", *self.batched)
-        terms = [(name, _hashable(value)) for name, value in vars(self).items() if name not in free]
-        return type(self), len(self.symbols), tuple(terms)
+        """Equal for contracts that one call can value together."""
+        free = () if self.batched is None else ("symbol", "implied_vol", *self.batched, *self.unread * self.is_stepped)
+        terms = [
+            (name, _hashable(value)) for name, value in vars(self).items() if name not in free and name not in _FITTED
+        ]
+        given = [vars(self).get(name) is None for name in self.batched or ()]
+        return type(self), len(self.symbols), *terms, *given, self.seasoning is None, getattr(self.policy, "kind", None)
 
     def _suits(self, model: Model, time: float) -> bool:
         return not any(model.dynamics_of(self.symbols))
@@ -225,28 +277,14 @@ def stated_terms(instrument: Instrument) -> dict[str, Any]:
     """What tells one contract from another: all that it holds but a fitted policy.
 
     Saved stores and proxies name their contracts by these. So a term is left out where it says what a contract
-    without that term meant: no implied vol, and settlement in cash.
+    without that term meant, such as no implied vol, and settlement in cash.
     """
     terms = {name: value for name, value in vars(instrument).items() if name != "policy"}
-    for name, unstated in (("implied_vol", None), ("settlement", "cash")):
-        if name in terms and terms[name] == unstated:
+    for name, unstated in _UNSTATED.items():
+        is_ours = name == "implied_vol" or name not in instrument.own_terms
+        if name in terms and is_ours and terms[name] == unstated:
             del terms[name]
     return terms
-
-
-def stack(instruments: Sequence[Instrument], dtype: torch.dtype, device: torch.device) -> Instrument:
-    """One contract that stands for all of `instruments`: its batched terms are tensors [positions, 1, 1].
-
-    A term that is no number brings a `stack` of its own.
-    """
-    stacked = copy.copy(instruments[0])
-    for name in stacked.batched or ():
-        terms = [getattr(instrument, name) for instrument in instruments]
-        join = getattr(terms[0], "stack", None)
-        stacked._set(
-            name, join(terms, dtype, device) if join else torch.tensor(terms, dtype=dtype, device=device).view(-1, 1, 1)
-        )
-    return stacked
 
 
 def _reads(kind: type, name: str) -> bool:
@@ -254,7 +292,7 @@ def _reads(kind: type, name: str) -> bool:
     codes = [
         method.__code__
         for base in kind.__mro__
-        if base is not Instrument
+        if not base.__module__.startswith(_PACKAGE)
         for method in vars(base).values()
         if inspect.isfunction(method) and not method.__name__.startswith("__")
     ]

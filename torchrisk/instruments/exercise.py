@@ -7,21 +7,24 @@ value is taken off both sides of each comparison, which leaves a small premium w
 import bisect
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchrisk.instruments.formulas import black
-from torchrisk.models import Futures, Model, Strand
+from torchrisk.formulas import black
+from torchrisk.instruments.events import Event, State
+from torchrisk.models import Model, RiskNeutralPaths, Strand
 from torchrisk.noise import Sobol, Stream
 from torchrisk.noise.streams import CPU
 from torchrisk.proxies.polynomials import Monomials
 from torchrisk.proxies.splines import AdditiveSplines, Knots
+from torchrisk.tensors import exp
 from torchrisk.times import INSTANT
 
+MOST_DATES = 512
 VOL_SCALES = (0.5, 1.0, 2.0)
 
 _PATHS, _PATHS_WITH_NO_FORMULA, _LEAST_PATHS = 2**12, 2**15, 32
@@ -41,6 +44,8 @@ class Policy:
     bounds: Tensor
     is_regressed: bool = False
     """Whether it was fitted on paths. If not, it has only the dates up to a horizon, and expiry, and gives no value."""
+
+    gap = None
 
     def __repr__(self) -> str:
         return f"Policy({len(self.dates)} dates)"
@@ -62,28 +67,28 @@ class Policy:
         low, high = sorted(strike * math.exp(sign * depth) for depth in depths)
         return low, high
 
-    @staticmethod
-    def stack(policies: Sequence["Policy"], dtype: torch.dtype, device: torch.device) -> "Policies":
-        """Those of a batch, which have as many dates."""
-        scales = max(len(policy.bounds) for policy in policies)
-        bounds = torch.stack([policy.bounds.expand(scales, -1, -1) for policy in policies], dim=-1)
-        dates = torch.tensor([policy.dates for policy in policies], dtype=torch.float64).T
-        return Policies(*(tensor[..., None, None].to(device, dtype) for tensor in (dates[-1] - dates, bounds)))
+    @property
+    def kind(self) -> Hashable:
+        return len(self.bounds)
 
+    @property
+    def table(self) -> Tensor:
+        """What `exercises` reads on each date [dates, scales x 2]."""
+        return self.bounds.flatten(0, 1).T
 
-class Policies(NamedTuple):
-    left: Tensor
-    """Years from each date to expiry [dates, positions, 1, 1]."""
-    bounds: Tensor
-    """[scales, 2, dates, positions, 1, 1]"""
+    def exercises(self, contract: Any, event: Event, state: State, value: Tensor) -> Tensor:
+        """The bounds follow the vol on a risk-neutral path, and keep to today's on any other."""
 
-    def at(self, dates: slice, scale: Tensor | None) -> Tensor:
-        """The bounds [2, dates, positions, scenarios or 1, 1] under a vol `scale` [positions, scenarios, 1]."""
-        bounds = self.bounds[:, :, dates]
-        if scale is None or len(bounds) == 1:
-            return bounds[len(bounds) // 2]
-        steps = scale.clamp(min=1e-9).log2().clamp(-1, 1).to(bounds.dtype)
-        return bounds[1] + (bounds[2] - bounds[1]) * steps.relu() + (bounds[0] - bounds[1]) * (-steps).relu()
+        def level(side: int) -> Tensor:
+            depths = [event.term("policy", 2 * scale + side) for scale in range(len(self.bounds))]
+            depth = depths[len(depths) // 2]
+            if len(depths) > 1 and event.is_priced:
+                steps = event.now("scale", 0).clamp(0.5, 2).log2()
+                depth = depth + (depths[2] - depth) * steps.relu() + (depths[0] - depth) * (-steps).relu()
+            return contract.strike * exp(contract.sign * depth)
+
+        low, high = (level(0), level(1))[:: contract.sign]
+        return (event.price >= low) & (event.price <= high)
 
 
 def fit_policy(
@@ -100,7 +105,7 @@ def fit_policy(
     return Policy(dates, torch.stack(bounds), is_regressed=True)
 
 
-def gaining_depths(model: Model, asset: int, sign: int, expiry: float) -> tuple[float, float] | None:
+def exercise_moneyness_range(model: Model, asset: int, sign: int, expiry: float) -> tuple[float, float] | None:
     """The depths at which to exercise earns more interest or yield than it gives up, if there are any."""
     rates = [model.rate]
     if model.curve is not None:
@@ -120,7 +125,7 @@ def _fit(model: Model, sign: int, dates: tuple[float, ...]) -> Tensor:
     """Bounds [2, dates] for a model of one asset, and a strike of 1."""
     bounds = torch.full((2, len(dates)), _NEVER, dtype=torch.float64)
     vol, dividend, expiry = float(model.vol[0]), float(model.dividend[0]), dates[-1]
-    usual, has_formula = gaining_depths(model, 0, sign, expiry), model.is_lognormal and not model.schedules[0]
+    usual, has_formula = exercise_moneyness_range(model, 0, sign, expiry), model.is_lognormal and not model.schedules[0]
     prices = _paths(model, sign, dates, usual[0] if usual and not model.schedules[0] else 0.0, has_formula)
     left = expiry - torch.tensor(dates, dtype=torch.float64)[:, None]
     growth = model.interest(dates, expiry).exp()[:, None]
@@ -164,5 +169,6 @@ def _paths(model: Model, sign: int, dates: tuple[float, ...], shallowest: float,
     spread = max(float(model.vol[0]), 0.01 if model.is_lognormal else 0.2) * math.sqrt(dates[-1])
     starts = model.today[:, None, None].repeat(1, count, 1)
     starts[0] = torch.exp(sign * (shallowest + spread * (1 + noise.normals(1, count, 1)[0])))
-    futures = Futures(model, 0.0, [Strand((0,), dates)], torch.float64, CPU, smooth_first=True)
-    return futures.sample(starts, 1, noise)[[futures.row(0, 0, date) for date in dates], :, 0]
+    paths = RiskNeutralPaths(model, 0.0, [Strand((0,), dates)], torch.float64, CPU, smooth_first=True)
+    rows = [paths.rows(0, 0)[paths.step(0, date)] for date in dates]
+    return paths.sample(starts[..., 0], 1, noise)["price"][rows, :, 0]

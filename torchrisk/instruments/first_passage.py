@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrisk.instruments.formulas import bivariate_normal_cdf, normal_cdf
+from torchrisk.formulas import bivariate_normal_cdf, normal_cdf
 from torchrisk.tensors import exp, root
 
 # Phi(-30) is far from underflow, and until then the reflection's weight is at most exp(450).
@@ -35,6 +35,15 @@ def watched_throughout(motion: Motion, level: Tensor, end: Tensor) -> Tensor:
     mills = (1 - q * (1 - 3 * q * (1 - 5 * q))) / (x * math.sqrt(2 * math.pi))
     far = mills * exp(-0.5 * direct**2 - start * (2 * level / deviation**2))
     return normal_cdf(direct) - torch.where(mirrored > -_FAR, near, far)
+
+
+def paid_at_touch(motion: Motion, rate: Tensor, end: Tensor) -> Tensor:
+    """The value of 1 that is paid at the first touch before `end`. Discounting is the same as another drift."""
+    start, drift, variance = motion
+    steeper = root(drift**2 + 2 * rate * variance)
+    decay = torch.where(drift < 0, 2 * rate / (steeper + drift.abs()), (steeper + drift) / variance.clamp(min=1e-24))
+    survival = watched_throughout(Motion(start, -steeper, variance), torch.zeros_like(drift), end) * (start > 0)
+    return exp((-start * decay).clamp(-(_FAR**2) / 2, _FAR)) * (1 - survival)
 
 
 def watched_until(motion: Motion, level: Tensor, end: Tensor, until: Tensor) -> Tensor:

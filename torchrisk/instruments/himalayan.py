@@ -1,42 +1,61 @@
 """The Himalayan option. It has no closed form."""
 
+import functools
+from collections.abc import Sequence
+
 import torch
-from torch import Tensor
 
+from torchrisk.errors import InputError
 from torchrisk.instruments.base import Instrument
-from torchrisk.instruments.views import Path
+from torchrisk.instruments.contract import Contract
+from torchrisk.instruments.events import Event, Number, State, Step
 from torchrisk.models import Model
-from torchrisk.times import even_dates
 
 
-class Himalayan(Instrument):
+class Himalayan(Contract):
     """On "A|B|...": as many evenly spaced dates as symbols, the last at expiry.
 
-    At each date the symbol with the best return since today leaves the basket. The option pays the sum of
+    At each date the symbol with the best return since its start leaves the basket. The option pays the sum of
     those returns, each floored at zero.
     """
 
     batched = ("expiry",)
+    unread = ("start", "schedule")
+    # A scenario holds its past prices, as saved proxies and stores expect.
+    state_names, carry, is_stepped = Instrument.state_names, Instrument.carry, True  # type: ignore[assignment]
 
-    def dates(self) -> tuple[float, ...]:
-        return even_dates(self.expiry, len(self.symbols))
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if len(self.all_dates()) != len(self.symbols):
+            raise InputError("a Himalayan has as many dates as symbols")
 
-    def payoff(self, path: Path) -> Tensor:
-        legs = [path.leg(index) for index in range(len(self.symbols))]
-        returns = torch.stack([leg.prices / leg.initial for leg in legs], dim=1)
-        # Of equal returns, the first symbol's is taken.
-        ranks = torch.arange(len(legs), 0, -1, dtype=returns.dtype, device=returns.device).view(-1, 1, 1, 1)
-        remaining, total = torch.ones_like(returns[0]), torch.zeros_like(returns[0, 0])
-        for date in returns:
-            candidates = date * remaining
-            best = candidates.amax(dim=0)
-            total = total + (best - 1).relu()
-            leaders = (candidates.detach() - best.detach()).sign_().add_(1).mul_(ranks).mul_(remaining)
-            remaining = remaining * (leaders.amax(dim=0) - leaders).clamp_(max=1)
-        return total
+    def date_total(self) -> int:
+        return len(self.symbols)
+
+    def begin(self, initials: Sequence[Number]) -> State:
+        """A symbol's weight turns its price into its return, and is zero once it has left."""
+        return {"total": 0.0} | {f"weight_{leg}": 1 / initial for leg, initial in enumerate(initials)}
+
+    def step(self, event: Event, state: State) -> Step:
+        returns = [price * state[f"weight_{leg}"] for leg, price in enumerate(event.prices)]
+        best = functools.reduce(torch.maximum, returns)
+        total = state["total"] + (best - 1).relu()
+        if event.is_last:
+            return Step({"total": total}, total)
+        changes, is_found = {"total": total}, best < 0
+        for leg, own in enumerate(returns):
+            # Of equal returns, the first symbol's is taken.
+            changes[f"weight_{leg}"] = torch.where((own < best) | is_found, state[f"weight_{leg}"], 0.0)
+            is_found = is_found | (own >= best)
+        return Step(changes)
 
     def is_continuous(self, model: Model) -> bool:
         """Where two symbols tie, the payoff jumps, but by nothing on average if all move alike."""
         assets = [model.index(symbol) for symbol in self.symbols]
         pairs = model.correlation[assets][:, assets][~torch.eye(len(assets), dtype=torch.bool)]
-        return all(len(values.unique()) <= 1 for values in (model.vol[assets], model.dividend[assets], pairs))
+        is_alike = len(set(model.dynamics_of(self.symbols))) == 1 and not self.sees_cash_dividends(model, 0.0)
+        return (
+            is_alike
+            and not self.start
+            and all(len(values.unique()) <= 1 for values in (model.vol[assets], model.dividend[assets], pairs))
+        )

@@ -52,3 +52,19 @@ class Cash(_Holding):
 
     def closed_form(self, market: Market) -> Tensor:
         return exp(market.rate * market.time)
+
+
+@dataclass(frozen=True)
+class Ended(_Holding):
+    """What stands in the book for a trade that has ended. `owed` is today's value of any last payment still due."""
+
+    owed: float = 0.0
+
+    def __post_init__(self) -> None:
+        pass
+
+    def _suits(self, model: Model, time: float) -> bool:
+        return True
+
+    def closed_form(self, market: Market) -> Tensor:
+        return self.owed * exp(market.rate * market.time)

@@ -1,4 +1,4 @@
-"""What a contract sees: a path for its payoff, and a market for its closed form.
+"""What a contract sees besides events: a market for its closed form, and a whole path if it defines `payoff`.
 
 Both serve a batch of positions at once, and their tensors broadcast against batched terms, which
 are [positions, 1, 1].
@@ -10,6 +10,7 @@ from typing import Protocol
 from torch import Tensor
 
 from torchrisk.models.base import Dynamics
+from torchrisk.models.process import LOGNORMAL, Payoff
 from torchrisk.tensors import exp
 
 
@@ -35,7 +36,7 @@ class Path(Protocol):
         ...
 
     def take_final(self) -> Tensor:
-        """`final`, as a tensor to overwrite. It is a copy only if another contract needs it, so ask for it last."""
+        """`final`, as a tensor to overwrite."""
         ...
 
     @property
@@ -53,25 +54,6 @@ class Path(Protocol):
         `side` is 1 for a barrier below and -1 for one above. It is watched from `since` to `until`,
         or to expiry if that is None, and those must be the contract's only dates besides expiry.
         """
-        ...
-
-
-class EarlyPath(Path, Protocol):
-    """What a contract that `pays_early` sees besides."""
-
-    @property
-    def accruals(self) -> Tensor:
-        """What 1 on each date grows to by expiry [dates, positions, 1, 1]."""
-        ...
-
-    @property
-    def market(self) -> "Market | None":
-        """The market where a risk-neutral path starts. A real-world path has none."""
-        ...
-
-    @property
-    def vol_scale(self) -> Tensor | None:
-        """Implied vols on a risk-neutral path over today's [positions, scenarios, 1], if they move."""
         ...
 
 
@@ -131,6 +113,13 @@ class Market:
     def variance(self, date: Tensor | float) -> Tensor:
         """The variance of the log price at `date`."""
         return self.vol**2 * self.until(date)
+
+    def expected_payoff(
+        self, strike: Tensor | float, date: Tensor | float, sign: int, *, is_digital: bool = False
+    ) -> Tensor:
+        """The risk-neutral mean of (sign (price - strike))+ at `date`, or the chance that it is above zero."""
+        payoff = Payoff(strike, sign, self.until(date), self.longest, is_digital)
+        return (self.dynamics or LOGNORMAL).expected_payoff(payoff, self.forward(date), self.vol)
 
     def discount(self, date: Tensor | float) -> Tensor:
         """The value now of 1 paid at `date`."""

@@ -1,21 +1,22 @@
-"""Tables as people save them, and calibration."""
+"""What is known today: curves, dividends, calendars and past closes."""
 
-from torchrisk.market.calibration import calibrate
-from torchrisk.market.curve_table import read_curve
-from torchrisk.market.dividend_table import read_dividends
-from torchrisk.market.market_table import read_market
-from torchrisk.market.positions import read_positions
-from torchrisk.market.prices import read_prices
-from torchrisk.market.scenario_table import read_scenarios
-from torchrisk.market.stress_table import read_stresses
+import importlib
+from typing import Any
 
-__all__ = [
+from torchrisk.market.curve import ZeroCurve
+from torchrisk.market.dividends import Dividends
+
+# Release 0.1 had the readers here.
+_READERS = [
     "calibrate",
-    "read_curve",
-    "read_dividends",
-    "read_market",
-    "read_positions",
-    "read_prices",
-    "read_scenarios",
-    "read_stresses",
+    *(f"read_{name}" for name in ("curve", "market", "positions", "prices", "scenarios", "stresses")),
 ]
+
+__all__ = ["Dividends", "ZeroCurve"]
+__all__ += _READERS
+
+
+def __getattr__(name: str) -> Any:
+    if name in _READERS:
+        return getattr(importlib.import_module("torchrisk.tables"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

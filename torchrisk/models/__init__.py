@@ -1,15 +1,16 @@
 """How risk factors move, in the real world and under the risk-neutral measure."""
 
+from torchrisk.market.curve import ZeroCurve
+from torchrisk.market.dividends import Dividends
 from torchrisk.models.base import Model
-from torchrisk.models.curve import ZeroCurve
-from torchrisk.models.dividends import Dividends
-from torchrisk.models.futures import Futures
 from torchrisk.models.gbm import GBM
 from torchrisk.models.heston import Heston
 from torchrisk.models.historical import Historical
 from torchrisk.models.merton import Merton
+from torchrisk.models.paths import RiskNeutralPaths, Strand
+from torchrisk.models.process import Interval, Move, Process
 from torchrisk.models.real_world import History, RealWorld
-from torchrisk.models.risk_neutral import RiskNeutral, Strand
+from torchrisk.models.released import Futures, RiskNeutral
 from torchrisk.models.student import StudentT
 
 __all__ = [
@@ -19,10 +20,14 @@ __all__ = [
     "Heston",
     "Historical",
     "History",
+    "Interval",
     "Merton",
     "Model",
+    "Move",
+    "Process",
     "RealWorld",
     "RiskNeutral",
+    "RiskNeutralPaths",
     "Strand",
     "StudentT",
     "ZeroCurve",

@@ -4,7 +4,7 @@ import copy
 import datetime
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchrisk.errors import InputError, flag, number, suggest
+from torchrisk.market.calendar import TradingClock
+from torchrisk.market.curve import ZeroCurve
+from torchrisk.market.dividends import Dividends, Schedule
+from torchrisk.market.past_prices import PastPrices
 from torchrisk.memory import require_memory
-from torchrisk.models.calendar import TradingClock
 from torchrisk.models.correlation import correlation_matrix
-from torchrisk.models.curve import ZeroCurve
-from torchrisk.models.dividends import Dividends, Schedule
-from torchrisk.models.heston import Heston
-from torchrisk.models.merton import Merton
+from torchrisk.models.process import LOGNORMAL, Process
 from torchrisk.names import Symbols, natural_order
 from torchrisk.noise import Noise
 from torchrisk.times import INSTANT, as_date
@@ -29,7 +29,7 @@ PerAsset = float | Sequence[float] | Mapping[str, float] | Tensor | ArrayLike
 
 Times = float | Sequence[float] | Tensor
 
-Dynamics = Heston | Merton | None
+Dynamics = Process | None
 """How an asset departs from GBM, if it does."""
 
 HIGH_VOL = 3.0
@@ -121,6 +121,7 @@ class Model:
         self.asof = None if asof is None else as_date("asof", asof)
         self.warnings = (*warnings, *repairs, *self._unit_warnings())
         self.law: ScenarioLaw | None = None
+        self.history = PastPrices()
         self.schedules: tuple[Schedule, ...] = ((),) * len(self.symbols)
         """Each asset's cash dividends."""
         self.clock: TradingClock | None = None
@@ -138,14 +139,16 @@ class Model:
 
     @property
     def variance_columns(self) -> dict[int, int]:
-        """For each Heston asset, the place of its variance among the factors."""
-        assets = (asset for asset, item in enumerate(self.dynamics) if isinstance(item, Heston))
+        """For each asset whose variance moves, its place among the factors."""
+        assets = (asset for asset, item in enumerate(self.dynamics) if item and item.has_variance)
         return {asset: len(self.symbols) + rank for rank, asset in enumerate(assets)}
 
     @property
     def vol_columns(self) -> dict[int, int]:
         """For each asset whose implied vols move, the place of their scale among the factors."""
-        return {asset: len(self.symbols) + rank for rank, asset in enumerate(self.vol_of_vol.nonzero()[:, 0].tolist())}
+        assets = self.vol_of_vol.nonzero()[:, 0].tolist()
+        first = len(self.symbols) + len(self.variance_columns) if assets else 0
+        return {asset: first + rank for rank, asset in enumerate(assets)}
 
     @property
     def factors(self) -> tuple[str, ...]:
@@ -241,6 +244,25 @@ class Model:
     def dynamics_of(self, symbols: Iterable[str]) -> tuple[Dynamics, ...]:
         return tuple(self.dynamics[self.index(symbol)] for symbol in symbols)
 
+    def process(self, asset: int) -> Process:
+        return self.dynamics[asset] or LOGNORMAL
+
+    def step_rate(self, assets: Iterable[int], watched: Container[int] = ()) -> float:
+        """The steps a year that a path of these assets needs, or 0 if any step is exact."""
+        own = ((self.dynamics[asset], asset in watched) for asset in assets)
+        return max((item.steps_a_year(self.steps_per_year, is_watched=on) for item, on in own if item), default=0.0)
+
+    def with_history(self, prices: Any) -> "Model":
+        """The same market, with the closes that `read_prices` gave as the past fixings of trades that began earlier.
+
+        If it has no `asof`, that becomes their last date.
+        """
+        if not hasattr(prices, "past_prices"):
+            raise InputError(f"a history must be what read_prices gives, not {prices!r}")
+        model = copy.copy(self)
+        model.history, model.asof = prices.past_prices(), self.asof or prices.asof
+        return model
+
     def with_dynamics(self, dynamics: Dynamics | Mapping[str, Dynamics], *, steps_per_year: float = 100) -> "Model":
         """The same market with these `dynamics`, as for one that was read or calibrated."""
         model = copy.copy(self)
@@ -281,8 +303,12 @@ class Model:
         for item in chosen:
             if not isinstance(item, Dynamics):
                 raise InputError(f"dynamics must be Heston(...), Merton(...) or None, or map symbols to them: {item!r}")
-        if any(chosen) and self.vol_of_vol.any():
-            raise InputError("moving implied vols are for a model with no Heston or Merton asset. Set only one of them")
+        for asset in self.vol_of_vol.nonzero()[:, 0].tolist():
+            if (item := chosen[asset]) and item.has_variance:
+                raise InputError(
+                    f"the variance of {self.symbols[asset]!r} already moves its implied vols, so they take no scale. "
+                    "Give vol_of_vol by symbol, for the others"
+                )
         self.dynamics: tuple[Dynamics, ...] = tuple(chosen)
         self.steps_per_year = number("steps_per_year", steps_per_year, least=1, most=1e5)
 

@@ -52,6 +52,12 @@ def square_root(matrices: Tensor) -> Tensor:
     return (vectors * eigenvalues.sqrt().unsqueeze(-2)).flip(-1)
 
 
+def root_among(correlation: Tensor, assets: Sequence[int], device: torch.device) -> Tensor | None:
+    """The square root of some assets' correlation, or None where they are independent."""
+    matrix = correlation[list(assets)][:, list(assets)]
+    return None if int(matrix.count_nonzero()) == len(matrix) else square_root(matrix).to(device)
+
+
 def _checked_entries(value: Any, symbols: Sequence[str]) -> Tensor:
     size = len(symbols)
     try:

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from torchrisk.errors import number
-from torchrisk.models import kernels
-from torchrisk.noise.compiled import suits
+from torchrisk.models.process import Interval, Move, Payoff, Process
 
-_SWITCH = 1.5
+_SWITCH, _TINY = 1.5, 1e-30
+_PANELS, _ORDER = 192, 16
 
 
 @dataclass(frozen=True, kw_only=True)
-class Heston:
+class Heston(Process):
     """A variance that follows dv = kappa (theta - v) dt + vol_of_vol sqrt(v) dW, from the square of the asset's vol.
 
     `rho` is the correlation of W with the asset's price. The variance has the same law under both measures.
@@ -27,66 +27,91 @@ class Heston:
     vol_of_vol: float
     rho: float = 0.0
 
+    normals = 2
+    has_variance = True
+
     def __post_init__(self) -> None:
         # The scheme divides by vol_of_vol, and below 0.01 float32 loses the price's move in rounding.
         bounds = {"kappa": (1e-6, 1e3), "theta": (1e-8, 100), "vol_of_vol": (0.01, 20), "rho": (-1, 1)}
         for name, (least, most) in bounds.items():
             object.__setattr__(self, name, number(f"Heston's {name}", getattr(self, name), least=least, most=most))
 
-
-class HestonStep:
-    """One step of `length` years for several assets, which are the rows of every tensor [assets, paths]."""
-
-    def __init__(self, assets: Sequence[Heston], length: float, dtype: torch.dtype, device: torch.device) -> None:
-        terms = [(item.kappa, item.theta, item.vol_of_vol, item.rho) for item in assets]
-        kappa, theta, eta, rho = torch.tensor(terms, dtype=torch.float64).T[..., None]
-        fall = -torch.expm1(-kappa * length)
-        later = length / 2 * (kappa * rho / eta - 0.5) + rho / eta
-        own = length / 2 * (1 - rho**2)
-
-        def held(*values: Tensor) -> tuple[Tensor, ...]:
-            return tuple(value.to(device, dtype) for value in values)
-
-        self._length = length
-        self._mean = held(theta * fall, 1 - fall)
-        self._spread = held(theta * (eta * fall) ** 2 / (2 * kappa), eta**2 * (1 - fall) * fall / kappa)
-        self._rho, self._rest, self._own, self._tilt = held(rho, (1 - rho**2).sqrt(), own, later + own / 2)
-        constants = *self._mean, *self._spread, self._rho, self._rest, self._own, self._tilt
-        self._terms = torch.cat([*constants, torch.full_like(self._rho, length / 2)], dim=1)
-
-    def __call__(self, variance: Tensor, shocks: Tensor, spare: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The move of the log price, whose exponential has mean 1; that move's variance; and the next variance.
-
-        `shocks` are the prices' normals, and `spare` are independent ones.
-        """
-        if suits(variance, shocks, spare):
-            out = np.empty((3, *variance.shape), np.float32)
-            given = (tensor.contiguous().numpy() for tensor in (variance, shocks, spare, self._terms))
-            kernels.heston_step(*given, np.float32(_SWITCH), out)
-            return torch.from_numpy(out[0]), torch.from_numpy(out[1]), torch.from_numpy(out[2])
-        driving = torch.addcmul(self._rho * shocks, self._rest, spare)
-        apart = torch.addcmul(self._rest * shocks, self._rho, spare, value=-1)
-        mean = torch.addcmul(self._mean[0], self._mean[1], variance)
-        ratio = torch.addcmul(self._spread[0], self._spread[1], variance).div_(mean).div_(mean)
+    def step(self, interval: Interval, factor: Tensor, normals: Sequence[Tensor]) -> Move:
+        kappa, theta, eta, rho, length = self.kappa, self.theta, self.vol_of_vol, self.rho, interval.length
+        fall, rest, own = -torch.expm1(-kappa * length), (1 - rho**2) ** 0.5, length * (0.5 * (1 - rho**2))
+        tilt = length * (0.5 * (kappa * rho / eta - 0.5)) + rho / eta + 0.5 * own
+        driving, apart = rho * normals[0] + rest * normals[1], rest * normals[0] - rho * normals[1]
+        mean = ((1 - fall) * factor + theta * fall).clamp(min=_TINY)
+        spread = eta**2 * (1 - fall) * fall / kappa * factor + theta * (eta * fall) ** 2 / (2 * kappa)
+        ratio = spread / (mean * mean).clamp(min=_TINY)
+        is_low = ratio > _SWITCH
 
         # A squared normal, (centre + width Z)^2, where the next variance is well above zero.
-        centre_squared = ratio.clamp(max=_SWITCH).mul_(-0.5).add_(1).sqrt_().mul_(mean)
-        width_squared = (ratio.clamp(max=_SWITCH) * mean).mul_(mean).div_(mean + centre_squared).mul_(0.5)
-        squared = torch.addcmul(centre_squared.sqrt(), width_squared.sqrt(), driving).square_()
-        damping = width_squared.mul_(self._tilt * -2).add_(1)
-        squared_growth = centre_squared.mul_(self._tilt).div_(damping).sub_(damping.log(), alpha=0.5)
-
+        half = 0.5 * ratio.clamp(max=_SWITCH)
+        share = (1 - half).sqrt()
+        centre, width = share * mean, half * mean / (1 + share)
+        squared = (centre.sqrt() + width.clamp(min=_TINY).sqrt() * driving).square()
         # Elsewhere, zero or an exponential.
-        chance = ratio.clamp(_SWITCH, 1e30).add_(1).reciprocal_().mul_(2)
-        scale = mean.div(chance).clamp_(max=1e30)
-        tail = driving.mul_(math.sqrt(0.5)).erfc_().mul_(0.5).clamp_(min=1e-30)
-        exponential = (chance / tail).clamp_(min=1).log_().mul_(scale)
-        pull = scale.mul_(self._tilt).clamp_(max=0.99)
-        exponential_growth = chance.mul_(pull).div_(1 - pull).add_(1).log_()
+        odds = 0.5 * ratio.clamp(_SWITCH, 1e30) + 0.5
+        scale = mean * odds
+        tail = torch.erfc(driving * math.sqrt(0.5)) * 0.5 * odds
+        exponential = -scale * tail.clamp(_TINY, 1).log()
+        following = torch.where(is_low, exponential, squared)
 
-        is_low = (ratio - _SWITCH).sign_().clamp_(min=0)
-        following = squared.lerp_(exponential, is_low)
-        total = following + variance
-        own = total * self._own
-        move = (following * self._tilt).sub_(squared_growth.lerp_(exponential_growth, is_low)).sub_(own, alpha=0.5)
-        return move.addcmul_(own.sqrt_(), apart), total.mul_(self._length / 2), following
+        # The log of the mean of exp(tilt x following), which makes the price a martingale.
+        pull, damping = (scale * tilt).clamp(max=0.99), 1 - 2 * tilt * width
+        quotient = torch.where(is_low, pull, centre * tilt) / torch.where(is_low, odds * (1 - pull), damping)
+        logarithm = torch.where(is_low, 1 + quotient, damping).log()
+        correction = torch.where(is_low, logarithm, quotient - 0.5 * logarithm)
+        total = following + factor
+        noise = (total * own).clamp(min=_TINY).sqrt() * apart
+        move = following * tilt - correction - total * (0.5 * own) + noise + interval.growth
+        return Move(move, total * (0.5 * length), factor=following)
+
+    def steps_a_year(self, usual: float, *, is_watched: bool) -> float:
+        # The martingale correction exists only for steps that are short beside 1 / vol_of_vol.
+        return max(usual, 4 * self.vol_of_vol)
+
+    def factor_correlation(self) -> float:
+        return self.rho
+
+    def still_chance(self, steps: int) -> float:
+        ratio = self.vol_of_vol**2 / (2 * self.kappa * self.theta)
+        return 1.0 if abs(self.rho) > 0.999 else ((ratio - 1) / (ratio + 1)) ** steps * (ratio > _SWITCH)
+
+    def has_formula(self, time: float) -> bool:
+        """The integral serves today alone. In each of a million scenarios it would cost more than paths do."""
+        return time == 0
+
+    def expected_payoff(self, payoff: Payoff, forward: Tensor, vol: Tensor) -> Tensor:
+        """Black's formula at the mean variance, plus the integral of what Lewis's formula adds to it."""
+        left, strike = payoff.left.clamp(min=1e-12), payoff.strike
+        variance = self.theta * left - (vol**2 - self.theta) * torch.expm1(-self.kappa * left) / self.kappa
+        frequencies, gaps = _gaps(self, vol**2, left, variance)
+        waves = gaps * torch.exp(1j * frequencies * torch.log(forward / strike))
+        if payoff.is_digital:
+            gap = (
+                payoff.sign * (forward / strike).sqrt() * (waves * (0.5 - 1j * frequencies)).real.sum(-1, keepdim=True)
+            )
+        else:
+            gap = -(forward * strike).sqrt() * waves.real.sum(dim=-1, keepdim=True)
+        return payoff.lognormal(forward, variance) + gap
+
+
+def _gaps(heston: Heston, start: Tensor, left: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """Frequencies u [positions, 1, nodes], and there the terms of Lewis's integral less those of Black's formula."""
+    kappa, theta, eta, rho = heston.kappa, heston.theta, heston.vol_of_vol, heston.rho
+    # The transform falls like a normal's at first, and exponentially in the end.
+    decay = math.sqrt(max(1 - rho**2, 0.01)) * (start + kappa * theta * left) / eta
+    reach = (8 / variance.sqrt() + 25 / decay).detach()
+    nodes, weights = np.polynomial.legendre.leggauss(_ORDER)
+    shares = left.new_tensor((np.arange(_PANELS)[:, None] + (nodes + 1) / 2).ravel() / _PANELS)
+    u, widths = reach * shares**3, reach * 3 * shares**2 * left.new_tensor(np.tile(weights, _PANELS) / (2 * _PANELS))
+
+    square, damping = u**2 + 0.25, kappa - rho * eta * (0.5 + 1j * u)
+    root = torch.sqrt(damping**2 + eta**2 * square)
+    limit, fall = -square / (damping + root), torch.exp(-root * left)
+    ratio = eta**2 * limit / (damping + root)
+    level = kappa * theta * (limit * left - 2 / eta**2 * torch.log((1 - ratio * fall) / (1 - ratio)))
+    transform = torch.exp(level + start * limit * (1 - fall) / (1 - ratio * fall))
+    return u, (transform - torch.exp(-square * variance / 2)) * widths / (math.pi * square)

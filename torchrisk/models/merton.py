@@ -3,16 +3,22 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from scipy import special
 from torch import Tensor
 
 from torchrisk.errors import number
+from torchrisk.models.process import Interval, Move, Payoff, Process
+from torchrisk.tensors import exp
+
+# In a step, so that their count is found among few thresholds.
+_MOST_EXPECTED_JUMPS = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Merton:
+class Merton(Process):
     """Jumps at `intensity` a year, each of which adds a normal of this `mean` and `deviation` to the log price.
 
     The asset's vol is that between jumps, and its drift includes them. They are independent of everything else,
@@ -23,6 +29,9 @@ class Merton:
     mean: float
     deviation: float
 
+    normals = 3
+    has_jumps = True
+
     def __post_init__(self) -> None:
         for name, (least, most) in {"intensity": (0, 100), "mean": (-5, 2), "deviation": (0, 2)}.items():
             object.__setattr__(self, name, number(f"Merton's {name}", getattr(self, name), least=least, most=most))
@@ -32,28 +41,42 @@ class Merton:
         """What a jump adds to the price on average, as a share of it."""
         return math.expm1(self.mean + self.deviation**2 / 2)
 
+    def step(self, interval: Interval, factor: Any, normals: Sequence[Tensor]) -> Move:
+        expected = self.intensity * interval.length
+        # A Poisson count is at least k where the second normal is above the score of its chance of being so.
+        mean, counts = expected.detach().double(), range(1, interval.most_jumps + 1)
+        scores = (-torch.special.ndtri(torch.special.gammainc(mean * 0 + k, mean)) for k in counts)
+        count: Any = sum((normals[1] > score.to(expected.dtype)).to(expected.dtype) for score in scores)
+        compensation = expected * torch.expm1(0 * expected + self.mean + self.deviation**2 / 2)
+        move = Process.step(self, interval._replace(growth=interval.growth - compensation), factor, normals)
+        return move._replace(
+            jump=count * self.mean + count.sqrt() * self.deviation * normals[2],
+            log_chance=count * expected.clamp(min=1e-30).log() - expected,
+        )
 
-def most_jumps(expected: float) -> int:
+    def steps_a_year(self, usual: float, *, is_watched: bool) -> float:
+        return max(usual * is_watched, self.intensity / _MOST_EXPECTED_JUMPS)
+
+    def most_jumps(self, length: float) -> int:
+        """A multiple of four, so that few kernels serve all."""
+        return -(-_most_jumps(self.intensity * length) // 4) * 4
+
+    def has_formula(self, time: float) -> bool:
+        return True
+
+    def expected_payoff(self, payoff: Payoff, forward: Tensor, vol: Tensor) -> Tensor:
+        """The series of Black's formulas over the number of jumps."""
+        growth, expected, variance = 1 + self.mean_return, self.intensity * payoff.left, vol**2 * payoff.left
+        weight, forward, total = exp(-expected), forward * exp(-expected * self.mean_return), 0 * forward
+        for count in range(_most_jumps(self.intensity * payoff.longest * max(growth, 1)) + 1):
+            total = total + weight * payoff.lognormal(forward * growth**count, variance + count * self.deviation**2)
+            weight = weight * expected / (count + 1)
+        return total
+
+
+def _most_jumps(expected: float) -> int:
     """A count that a Poisson variable of this mean passes with a chance below 1e-12."""
     count = int(expected)
     while special.pdtrc(count, expected) > 1e-12:
         count += 1
     return max(count, 1)
-
-
-class MertonStep:
-    """The jumps within `length` years of several assets, which are the rows of every tensor [assets, paths]."""
-
-    def __init__(self, assets: Sequence[Merton], length: float, dtype: torch.dtype, device: torch.device) -> None:
-        terms = [(item.intensity * length, item.mean, item.deviation, item.mean_return) for item in assets]
-        expected, mean, deviation, mean_return = torch.tensor(terms, dtype=torch.float64).T[..., None]
-        beyond = special.pdtrc(range(most_jumps(float(expected.max()))), expected.numpy())
-        self._bounds = torch.from_numpy(-special.ndtri(beyond)).to(device, dtype)
-        self._mean, self._deviation = mean.to(device, dtype), deviation.to(device, dtype)
-        self.compensation = -expected * mean_return
-        """What the log price's drift gives up for the jumps [assets, 1]."""
-
-    def __call__(self, arrivals: Tensor, sizes: Tensor) -> Tensor:
-        """The jumps' sum, from two independent normals."""
-        count = torch.searchsorted(self._bounds, arrivals).to(arrivals.dtype)
-        return count.sqrt().mul_(self._deviation).mul_(sizes).addcmul_(count, self._mean)

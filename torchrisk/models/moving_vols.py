@@ -1,18 +1,17 @@
 """Implied vols as risk factors: each is today's times a lognormal scale."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchrisk.models.base import Model
-from torchrisk.models.walk import root_among
+from torchrisk.models.correlation import root_among
 from torchrisk.noise import Noise
 from torchrisk.tensors import Rows, exp
 
 # Under a fat-tailed law a price can move by more deviations than this, and its vol would then grow without sense.
-_MOST_DEVIATIONS = 6.0
+MOST_DEVIATIONS = 6.0
 
 
 class VolMoves:
@@ -21,7 +20,7 @@ class VolMoves:
     def __init__(self, model: Model, horizon: float, device: torch.device) -> None:
         assets = list(model.vol_columns)
         vol, tie = model.vol[assets, None], model.vol_correlation[assets, None]
-        self._assets, self._root = Rows(assets, device), root_among(model, assets, torch.float64, device)
+        self._assets, self._root = Rows(assets, device), root_among(model.correlation, assets, device)
         self._mean = ((model.drift[assets, None] - vol**2 / 2) * horizon).to(device)
         self._deviation = (vol * math.sqrt(horizon)).clamp(min=1e-12).to(device)
         self._tie, self._rest = tie.to(device), (1 - tie**2).sqrt().to(device)
@@ -29,28 +28,7 @@ class VolMoves:
 
     def __call__(self, returns: Tensor, noise: Noise) -> Tensor:
         """What each scale is multiplied by [scales, scenarios], given log `returns` [assets, scenarios]."""
-        prices = ((self._assets(returns) - self._mean) / self._deviation).clamp_(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
+        prices = ((self._assets(returns) - self._mean) / self._deviation).clamp_(-MOST_DEVIATIONS, MOST_DEVIATIONS)
         own = noise.normals(*prices.shape).double()
         shocks = prices * self._tie + self._rest * (own if self._root is None else self._root @ own)
         return exp((shocks - self._spread / 2) * self._spread)
-
-
-class VolScales:
-    """Picks the scales of `assets` from a scenario's factors. An asset whose vol does not move has 1."""
-
-    def __init__(self, model: Model, assets: Sequence[int], device: torch.device) -> None:
-        columns = model.vol_columns
-        self._rows, self._moves = None, None
-        if not columns.keys().isdisjoint(assets):
-            self._rows = Rows([columns.get(asset, asset) for asset in assets], device)
-            self._moves = torch.tensor([asset in columns for asset in assets], device=device).view(-1, 1, 1)
-
-    def __call__(self, factors: Tensor) -> Tensor | None:
-        """[assets, scenarios, 1] from `factors` [factors, scenarios, 1], or None if no vol moves."""
-        if self._rows is None or self._moves is None:
-            return None
-        return torch.where(self._moves, self._rows(factors).clamp(min=0), 1.0)
-
-    def times(self, vols: Tensor, factors: Tensor) -> Tensor:
-        scales = self(factors)
-        return vols if scales is None else vols * scales

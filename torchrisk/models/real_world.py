@@ -4,23 +4,25 @@ import bisect
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrisk.errors import InputError
+from torchrisk.market.dividends import amounts_on
 from torchrisk.models.base import Model
-from torchrisk.models.dividends import after_dividends, amounts_on
-from torchrisk.models.moving_vols import VolMoves
-from torchrisk.models.walk import Walk, bridge_extremes, root_among
+from torchrisk.models.correlation import root_among
+from torchrisk.models.moving_vols import MOST_DEVIATIONS, VolMoves
+from torchrisk.models.process import Interval, Process
+from torchrisk.models.stepping import parameters, refined, walk, with_terms
 from torchrisk.noise import Noise
-from torchrisk.tensors import exp
+from torchrisk.tensors import Rows, exp
 from torchrisk.times import INSTANT
 
 
 @dataclass(frozen=True)
 class History:
-    """What happened up to the horizon. The extremes have the noise's dtype, and the rest is float64."""
+    """What happened up to the horizon, in float64."""
 
     final: Tensor
     """Prices at the horizon [assets, scenarios]."""
@@ -31,15 +33,29 @@ class History:
     highs: Tensor
     """The greatest, likewise."""
     variances: Tensor
-    """The other factors at the horizon: Heston variances, or the scales of implied vols [factors, scenarios]."""
+    """The other factors at the horizon: variances, then the scales of implied vols [factors, scenarios]."""
+    factors: Tensor | None = None
+    """Each traced asset's variance a year after each step [times - 1, traced, scenarios], if any moves."""
+
+
+class _Family(NamedTuple):
+    """The traced assets of one class of process."""
+
+    process: Process
+    intervals: Interval
+    dividends: Tensor | None
+    places: Rows
+    """Among the traced assets."""
+    assets: Rows
+    factors: Rows
 
 
 class RealWorld:
-    """Draws every asset's price at the horizon first, then bridges back for those whose path matters.
+    """Draws every asset's Brownian motion at the horizon first, then fills in the steps of those whose path matters.
 
-    `traced` assets get prices at `dates`. `watched` assets are traced too, and get each step's extremes.
-    Those are exact for GBM. A model with other dynamics is walked forward instead. Cash dividends are taken off
-    afterwards. Times count from `start`, and prices move by the model's clock if it has one.
+    `traced` assets get prices at `dates`. `watched` assets are traced too, and get each step's extremes, which are
+    exact for GBM. So is any asset with a cash dividend or other dynamics. Under a law of the scenarios, each path is
+    bent to end at the law's return. Times count from `start`, and prices move by the model's clock if it has one.
     """
 
     def __init__(
@@ -58,113 +74,136 @@ class RealWorld:
             for asset in paying
             if (own := model.cash_dividends(asset, start, start + horizon))
         }
-        self.times = _grid(horizon, [*dates, *(time for own in paid.values() for time, _ in own)])
-        self.traced = list(dict.fromkeys([*watched, *paid, *traced]))
-        self._amounts = None
-        if paid:
-            amounts = [amounts_on(self.times[1:], paid.get(asset, ())) for asset in dict.fromkeys([*watched, *paid])]
-            self._amounts = torch.tensor(amounts, dtype=torch.float64).T[..., None].to(device)
-        clock = model.clock
-        self._clock = self.times if clock is None else [clock(start + time) - clock(start) for time in self.times]
-        horizon = self._clock[-1]
-        self._watched = len(watched)
-        self._device = device
-        self._spot = model.spot[:, None].to(device)
-        self._vol = model.vol[:, None].to(device)
-        self._growth = (model.drift - model.vol**2 / 2)[:, None].to(device)
-        self._traced = torch.tensor(self.traced, dtype=torch.long, device=device)
         assets = range(len(model.symbols))
-        self._root, self._traced_root, self._watched_root = (
-            root_among(model, rows, torch.float64, device) for rows in (assets, self.traced, watched)
-        )
-        steps = torch.tensor(self._clock, dtype=torch.float64).diff()
-        self._spreads = (steps[:, None] * model.vol[list(watched)] ** 2).unsqueeze(-1).to(device)
-        self._variances = model.today[len(assets) :, None].to(device)
-        self._law = None if model.law is None else model.law.sampler(model, horizon, device)
-        self._vol_moves = VolMoves(model, horizon, device) if model.vol_columns else None
-        self._walk = None
-        if not model.is_lognormal:
-            if model.law is not None:
-                raise InputError("Heston and Merton assets bring their own scenarios, and mix with no other law")
-            self._walk = Walk(model, assets, watched, self._clock, model.drift, torch.float64, device)
+        self.traced = list(dict.fromkeys([*watched, *paid, *traced, *(at for at in assets if model.dynamics[at])]))
+        dates = _grid(horizon, [*dates, *(time for own in paid.values() for time, _ in own)])
+        self.times = refined(dates, model.step_rate(self.traced, watched))
+        clock = self.times if model.clock is None else [model.clock(start + time) for time in self.times]
+        lengths, self.duration = torch.tensor(clock, dtype=torch.float64).diff()[:, None, None], clock[-1] - clock[0]
+        self._today, self._watched = model.today[:, None].to(device), len(watched)
+        self._deviation = (model.vol * math.sqrt(self.duration))[:, None].to(device)
+        self._mean = ((model.drift - model.vol**2 / 2) * self.duration)[:, None].to(device)
+        self._traced = torch.tensor(self.traced, dtype=torch.long, device=device)
+        self._roots = [root_among(model.correlation, rows, device) for rows in (assets, self.traced, watched)]
+        self._shares = (lengths / self.duration).to(device)
+        self._law = None if model.law is None else model.law.sampler(model, self.duration, device)
+        self._vol_moves = VolMoves(model, self.duration, device) if model.vol_columns else None
+
+        self._families, order = [], list[int]()
+        for kind in dict.fromkeys(type(model.process(asset)) for asset in self.traced):
+            places = [place for place, asset in enumerate(self.traced) if type(model.process(asset)) is kind]
+            own = [self.traced[place] for place in places]
+            processes, order = list(map(model.process, own)), order + places
+            terms = {name: values[:, None].to(device) for name, values in parameters(processes).items()}
+            steps = lengths, lengths * model.drift[own, None], lengths.sqrt() * model.vol[own, None]
+            most_jumps = max(process.most_jumps(float(lengths.max())) for process in processes)
+            intervals = Interval(steps[0].to(device), steps[1].to(device), steps[2].to(device), most_jumps)
+            amounts = lengths.new_tensor([amounts_on(self.times[1:], paid.get(asset, ())) for asset in own])
+            dividends = amounts.T[..., None].to(device) if amounts.any() else None
+            rows = (Rows(x, device) for x in (places, own, [model.variance_columns.get(at, at) for at in own]))
+            self._families.append(_Family(with_terms(processes[0], terms), intervals, dividends, *rows))
+        self._order = Rows(sorted(range(len(order)), key=order.__getitem__), device)
+        self._variances = Rows([self.traced.index(asset) for asset in model.variance_columns], device)
+        self._scales = len(assets) + len(model.variance_columns)
+        self._normals = sum(model.process(asset).normals for asset in self.traced)
 
     @property
     def width(self) -> int:
         """Numbers held for each scenario."""
-        held = (len(self._spot) + 3 * len(self._variances) * (self._walk is None)) * (
-            1 if self._walk is None else 8 + len(self.times)
-        )
-        return held + len(self.times) * (len(self.traced) + 2 * self._watched)
+        return 3 * len(self._today) - 2 * len(self._mean) + len(self.times) * (self._normals + 2 * self._watched)
 
     def time_index(self, time: float) -> int:
         """The place in `times` of one of the dates."""
         return bisect.bisect_left(self.times, time - INSTANT)
 
-    def sample(self, count: int, noise: Noise, factors: Tensor | None = None) -> History:
-        """Paths from today's prices and variances, or from those in `factors` [factors, scenarios]."""
-        assets = len(self._spot)
-        spot = self._spot if factors is None else factors[:assets]
-        variances = self._variances.expand(-1, count) if factors is None else factors[assets:][: len(self._variances)]
-        history = self._without_dividends(count, noise, spot, variances)
-        if self._amounts is None:
-            return history
-        paying = self._traced[: self._amounts.shape[1]]
-        first, watched = spot.index_select(0, paying), torch.arange(self._watched, device=self._device)
-        path = history.returns[1:, : len(paying)], history.lows, history.highs
-        own, lows, highs = after_dividends(*path, self._amounts / first, watched)
-        returns = history.returns.clone() if history.returns.requires_grad else history.returns
-        returns[1:, : len(paying)] = own
-        final = history.final.index_copy(0, paying, exp(own[-1]) * first)
-        return History(final, returns, lows, highs, history.variances)
+    def sample(self, count: int, noise: Noise, factors: Tensor | None = None, returns: Tensor | None = None) -> History:
+        """Paths from today's factors, or from `factors` [factors, scenarios].
 
-    def _without_dividends(self, count: int, noise: Noise, spot: Tensor, variances: Tensor) -> History:
-        assets, horizon = len(self._spot), self._clock[-1]
-        if self._walk is not None:
-            strides = self._walk.sample(variances.detach(), [count], noise)
-            path = [stride.returns.index_select(0, self._traced) for stride in strides]
-            lows, highs = (torch.stack([stride[side] for stride in strides]) for side in (1, 2))
-            returns = torch.stack([torch.zeros_like(path[0]), *path])
-            return History(exp(strides[-1].returns) * spot, returns, lows, highs, strides[-1].variances)
-        if self._law is None:
-            shocks = _normals(noise, assets, count, self._root)
-            final = shocks.mul_(self._vol * math.sqrt(horizon)).add_(self._growth * horizon)
+        Log `returns` [assets, scenarios], dividends apart, take the place of the law's.
+        """
+        factors, assets = self._today if factors is None else factors[: len(self._today)], len(self._mean)
+        if returns is None and self._law is not None:
+            returns = self._law(count, noise)
+        ends = None if returns is None else returns.index_select(0, self._traced)
+        if returns is None:
+            shocks = _correlated(self._roots[0], noise.normals(assets, count).double())
+            totals = shocks.index_select(0, self._traced)
+            returns = shocks.mul_(self._deviation).add_(self._mean)
         else:
-            final = self._law(count, noise)
-        if self._vol_moves is not None:
-            variances = variances * self._vol_moves(final, noise)
-        returns = self._bridge(final.index_select(0, self._traced), noise)
-        return History(exp(final).mul_(spot), returns, *self._extremes(returns, noise), variances)
+            deviation, mean = (own.index_select(0, self._traced) for own in (self._deviation, self._mean))
+            totals = ((ends - mean) / deviation.clamp(min=1e-12)).clamp_(-MOST_DEVIATIONS, MOST_DEVIATIONS)
+        others = factors[self._scales :].expand(-1, count)
+        others = others if self._vol_moves is None else others * self._vol_moves(returns, noise)
+        if not self.traced:
+            empty = returns.new_zeros(len(self.times), 0, count)
+            return History(exp(returns) * factors[:assets], empty, empty[1:], empty[1:], others)
 
-    def _bridge(self, final: Tensor, noise: Noise) -> Tensor:
-        """Log returns [times, traced, scenarios] that end at `final` [traced, scenarios]."""
-        horizon, vol = self._clock[-1], self._vol.index_select(0, self._traced)
-        path = [torch.zeros_like(final)]
-        for before, now in zip(self._clock[:-2], self._clock[1:-1], strict=True):
-            share = (now - before) / (horizon - before)
-            shocks = _normals(noise, len(final), final.shape[1], self._traced_root)
-            path.append(shocks.mul_(vol * math.sqrt(share * (horizon - now))).add_(path[-1].lerp(final, share)))
-        return torch.stack([*path, final])
+        fields = self._walked(factors, totals, ends, noise)
+        path = torch.cat([torch.zeros_like(fields["return"][:1]), fields["return"]])
+        final = exp(returns.index_copy(0, self._traced, path[-1])) * factors[:assets]
+        others = torch.cat([self._variances(fields["factor"][-1]), others]) if "factor" in fields else others
+        return History(final, path, *self._extremes(path, fields, noise), others, fields.get("factor"))
 
-    def _extremes(self, returns: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
-        """Each step's least and greatest log return, each from its exact law given the step's ends.
+    def _walked(self, factors: Tensor, totals: Tensor, ends: Tensor | None, noise: Noise) -> dict[str, Tensor]:
+        """Fields [steps, traced, scenarios] of the paths whose first normals have these `totals`."""
+        steps, count = len(self._shares), totals.shape[1]
+
+        def normals(*shape: int) -> Tensor:
+            return noise.normals(math.prod(shape), count).double().view(*shape, count)
+
+        wanted = [
+            "return",
+            *["before", "variance"] * bool(self._watched),
+            *["factor"] * (self._scales > len(self._mean)),
+        ]
+        shocks = totals[None]
+        if steps > 1:
+            shocks = self._spread(torch.cat([shocks, _correlated(self._roots[1], normals(steps - 1, len(totals)))]))
+        pieces = []
+        for process, intervals, dividends, places, assets, variances in self._families:
+            own = [places(shocks.transpose(0, 1)).transpose(0, 1)]
+            own += [self._spread(normals(*own[0].shape[:2])) for _ in range(process.normals - 1)]
+            start = {"spot": assets(factors), "log_spot": 0.0, "factor": variances(factors).detach()}
+            if ends is not None:
+                gaps = places(ends) - walk(process, intervals, None, start, own, ())["return"][-1]
+                intervals = intervals._replace(growth=intervals.growth + self._shares * gaps)
+            fields = walk(process, intervals, dividends, start, own, wanted)
+            pieces.append([fields[name].expand_as(own[0]) for name in wanted])
+        if len(pieces) > 1:
+            pieces = [
+                [self._order(torch.cat(own, 1).transpose(0, 1)).transpose(0, 1) for own in zip(*pieces, strict=True)]
+            ]
+        return dict(zip(wanted, pieces[0], strict=True))
+
+    def _spread(self, normals: Tensor) -> Tensor:
+        """Each step's normals [steps, ...], by the reflection under which the first given is their standardised sum."""
+        if len(normals) == 1:
+            return normals
+        mirror = self._shares.sqrt()
+        mirror[0] += 1
+        return mirror * ((mirror * normals).sum(dim=0) / mirror[0]) - normals
+
+    def _extremes(self, path: Tensor, fields: dict[str, Tensor], noise: Noise) -> tuple[Tensor, Tensor]:
+        """Each step's least and greatest log return, each from the exact law of a Brownian bridge.
 
         One normal drives both, and the assets' normals have their correlation. That ties them together
         only roughly, which is why several barriers call for several steps.
         """
         if not self._watched:
-            return returns[1:, :0], returns[1:, :0]
-        shocks = noise.normals((len(self.times) - 1) * self._watched, returns.shape[2]).unflatten(
-            0, (-1, self._watched)
-        )
-        if self._watched_root is not None:
-            shocks = self._watched_root.to(shocks.dtype) @ shocks
-        returns = returns[:, : self._watched].to(shocks.dtype)
-        return bridge_extremes(returns[:-1], returns[1:], self._spreads.to(shocks.dtype), shocks)
+            return path[1:, :0], path[1:, :0]
+        shocks = noise.normals((len(path) - 1) * self._watched, path.shape[2]).unflatten(0, (-1, self._watched))
+        uniform = (_correlated(self._roots[2], shocks) * -math.sqrt(0.5)).erfc_().mul_(0.5).clamp_(1e-7, 1 - 1e-7)
+        given = path[:-1], fields["before"], path[1:], fields["variance"]
+        first, last, after, variance = (own[:, : self._watched].detach() for own in given)
+        spread = variance.diff(dim=0, prepend=torch.zeros_like(variance[:1])).mul_(-0.5).to(uniform.dtype)
+        middle = (first + last).mul_(0.5)
+        gap = (last - middle).to(uniform.dtype).square_()
+        down, up = (own.log().mul_(spread).add_(gap).sqrt_() for own in (uniform, 1 - uniform))
+        return (middle - down).minimum(first.minimum(after)), (middle + up).maximum(first.maximum(after))
 
 
-def _normals(noise: Noise, assets: int, count: int, root: Tensor | None) -> Tensor:
-    normals = noise.normals(assets, count).double()
-    return normals if root is None else root @ normals
+def _correlated(root: Tensor | None, normals: Tensor) -> Tensor:
+    return normals if root is None else root.to(normals.dtype) @ normals
 
 
 def _grid(horizon: float, dates: Iterable[float]) -> list[float]:

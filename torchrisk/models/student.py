@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchrisk.errors import number
 from torchrisk.models.base import Model
-from torchrisk.models.walk import root_among
+from torchrisk.models.correlation import root_among
 from torchrisk.noise import Noise
 
 _REACH, _NODES = 7.0, 2800
@@ -37,7 +37,7 @@ class StudentT:
         return f"Student t with {self.dof:g} degrees of freedom"
 
     def sampler(self, model: Model, horizon: float, device: torch.device) -> Callable[[int, Noise], Tensor]:
-        root = root_among(model, range(len(model.symbols)), torch.float64, device)
+        root = root_among(model.correlation, range(len(model.symbols)), device)
         deviations = (model.vol * math.sqrt(horizon))[:, None].to(device)
         means = ((model.drift - model.vol**2 / 2) * horizon)[:, None].to(device)
         ceilings = (_CEILING_DEVIATIONS * deviations).clamp(min=_CEILING)

@@ -16,7 +16,7 @@ from torchrisk.proxies import Network
 from torchrisk.proxies.linear import FOLDS
 from torchrisk.simulation.transitions import Chain, Transition
 from torchrisk.tensors import spans
-from torchrisk.training.fitting import Fitter, Workshop
+from torchrisk.training.fitting import FitContext, Fitter
 from torchrisk.training.sources import Block
 
 _NETWORK_FUNCTIONS = 100
@@ -40,7 +40,7 @@ class _StoredSamples:
 
 
 def value_proxy(
-    store: PathStore, held_out: PathStore, chain: Chain, threshold: float, fitter: Fitter, shop: Workshop
+    store: PathStore, held_out: PathStore, chain: Chain, threshold: float, fitter: Fitter, context: FitContext
 ) -> tuple[Loss, float]:
     """The book's loss, and the root mean square of its error near the threshold.
 
@@ -55,12 +55,12 @@ def value_proxy(
     source = _StoredSamples(chain.scenarios(store.states[-1].double()), losses)
     body: torch.nn.Module
     if isinstance(fitter.recipe, Network):
-        body, functions = fitter.fit_network(problem.parts, source.scenarios, source, shop)[0], _NETWORK_FUNCTIONS
+        body, functions = fitter.fit_network(problem.parts, source.scenarios, source, context)[0], _NETWORK_FUNCTIONS
     else:
         # A path's value is worth many single samples, so it can carry a finer basis than their number suggests.
         worth = min(max(len(store) // 100, 1), store.info["inner_samples_a_path"])
         unfitted = fitter.unfitted(problem.parts, source.scenarios, source.count * worth, None)
-        body = fitter.fit_linear(unfitted, source, shop, "Value proxy")
+        body = fitter.fit_linear(unfitted, source, context, "Value proxy")
         functions = max(term.block.size for term in unfitted.terms)
 
     def loss(scenarios: Tensor) -> Tensor:
@@ -96,8 +96,8 @@ class Labelled(NamedTuple):
 class Labeller:
     """Draws states at `times` from the places where the store's paths begin, and continues each to the horizon."""
 
-    def __init__(self, store: PathStore, chain: Chain, loss: Loss, times: Sequence[float], shop: Workshop) -> None:
-        self._chain, self._loss, self._times, self._shop = chain, loss, times, shop
+    def __init__(self, store: PathStore, chain: Chain, loss: Loss, times: Sequence[float], context: FitContext) -> None:
+        self._chain, self._loss, self._times, self._context = chain, loss, times, context
         self._starts = [(start["time"], store.today.new_tensor(start["state"])) for start in store.info["starts"]]
         self._spread = store.info["spread"] or None
         self._onward = [Transition(chain, time, store.horizon) for time in times]
@@ -106,7 +106,7 @@ class Labeller:
         self, purpose: str, states: int, continuations: int, levels: Sequence[float], copies: int = 1
     ) -> Labelled:
         """About so many `states`, each with `copies` independent sets of Sobol `continuations`."""
-        count, stream = max(states // len(self._times), 2), self._shop.stream.child(purpose)
+        count, stream = max(states // len(self._times), 2), self._context.stream.child(purpose)
         size = max(block_size(2**21 // max(self._onward[0].width, 64), stream.device) // continuations, 1)
 
         def work(date: int) -> Labelled:
@@ -123,9 +123,9 @@ class Labeller:
             return Labelled(times, self._chain.observed(state).T, torch.cat(shares), torch.cat(means))
 
         blocks = []
-        for block in self._shop.workers.map(work, range(len(self._times))):
+        for block in self._context.workers.map(work, range(len(self._times))):
             blocks.append(block)
-            self._shop.progress(purpose, len(blocks) / len(self._times))
+            self._context.progress(purpose, len(blocks) / len(self._times))
         return Labelled(*map(torch.cat, zip(*blocks, strict=True)))
 
     def _states(self, time: float, count: int, stream: Stream) -> Tensor:

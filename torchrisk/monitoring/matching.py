@@ -32,6 +32,8 @@ def market_digest(problem: PortfolioProblem) -> str:
     numbers = model.today, model.vol, model.drift, model.dividend, model.correlation.flatten()
     parts = [f"{value:.9g}" for value in (problem.horizon, model.rate, *torch.cat(numbers).tolist())]
     parts += [repr(model.dynamics), repr(model.factors), repr(problem.discount), *model.further_terms]
+    if model.law is not None:
+        parts.append(re.sub(r" at 0x\w+", "", repr(model.law)))
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 

@@ -15,17 +15,21 @@ from torchrisk.monitoring.matching import contract_name, market_digest
 from torchrisk.monitoring.starts import spread_state
 from torchrisk.monitoring.store import MOST_NUMBERS, PathStore
 from torchrisk.noise import Sobol, Stream
+from torchrisk.pricing.derivatives import GREEKS
+from torchrisk.pricing.greek_pricer import GreekPricer
 from torchrisk.simulation import Engine, LocalEngine, PortfolioProblem, Progress, Sampler
-from torchrisk.simulation.greek_batches import GREEKS
-from torchrisk.simulation.greek_pricer import GreekPricer
 from torchrisk.simulation.sampler import root_stream
 from torchrisk.simulation.scenarios import label
-from torchrisk.simulation.transitions import Chain, Transition, grid
+from torchrisk.simulation.transitions import Chain, Transition, grid, law_returns
 from torchrisk.simulation.valuation import value_today
 from torchrisk.tensors import spans
 
 LEAST_PATHS = 50
 _BLOCK = 2**18
+_BRIDGED = (
+    "Stored paths end at the law's own scenarios, and are Brownian bridges on the way. After today, logit and lasso "
+    "learn from those bridges, while smooth draws the law afresh for the time that is left."
+)
 
 
 @within_memory
@@ -147,12 +151,13 @@ class _Simulation:
         """The state after each step, and its prices' derivatives by their first values [dates, assets, paths]."""
         assets = len(self._problem.model.symbols) * self._derivatives
         states, slopes = [], [torch.ones_like(state[:assets])]
+        returns = law_returns(self._chain, list(filter(None, steps)), state.shape[1], stream.child("law").noise())
         for index, step in enumerate(steps):
             slope = slopes[-1]
             if step is not None:
                 with torch.set_grad_enabled(self._derivatives):
                     before = state.detach().requires_grad_(self._derivatives)
-                    state = step(before, stream.child(index).noise())
+                    state = step(before, stream.child(index).noise(), next(returns))
                     if self._derivatives:
                         slope = slope * torch.autograd.grad(state[:assets].sum(), before)[0][:assets]
             states.append(state.detach())
@@ -217,5 +222,5 @@ class _Simulation:
             "discount": problem.layout.scale,
             **({"has_cash_dividends": True} if model.has_cash_dividends(model.symbols, 0.0, problem.horizon) else {}),
             "market": market_digest(problem),
-            "warnings": [*problem.warnings, *self._pricer.warnings],
+            "warnings": [*problem.warnings, *self._pricer.warnings, *[_BRIDGED] * (model.law is not None)],
         }

@@ -10,8 +10,8 @@ from torchrisk.monitoring.paths import unit_book
 from torchrisk.monitoring.starts import box
 from torchrisk.monitoring.store import PathStore
 from torchrisk.noise import Sobol, Stream
+from torchrisk.pricing.known_pricer import KnownPricer
 from torchrisk.simulation import PortfolioProblem
-from torchrisk.simulation.known_pricer import KnownPricer
 
 
 def perturb(

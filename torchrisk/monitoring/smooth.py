@@ -16,7 +16,7 @@ from torchrisk.proxies import Basis, Network
 from torchrisk.proxies.chances import ChanceFit
 from torchrisk.proxies.smooth import SmoothFit
 from torchrisk.simulation.transitions import Chain, grid
-from torchrisk.training.fitting import Fitter, Workshop
+from torchrisk.training.fitting import FitContext, Fitter
 
 _STATES, _CHECKED_STATES = 2**17, 2**11
 _DECAYS, _GOOD_ENOUGH = (0.0, 1.0, 10.0), 0.003
@@ -74,15 +74,15 @@ class Smooth:
         chain: Chain,
         threshold: float,
         trainer: Mapping[str, Any],
-        shop: Workshop,
+        context: FitContext,
     ) -> tuple[SmoothFit, Checks, list[str]]:
         from torchrisk.training import smooth
         from torchrisk.training.trainer import fit as run
 
-        loss, error = value_proxy(store, held_out, chain, threshold, Fitter(self.proxy, True, trainer), shop)
+        loss, error = value_proxy(store, held_out, chain, threshold, Fitter(self.proxy, True, trainer), context)
         horizon, total = store.horizon, int(self.continuations or _affordable(chain))
         times = grid(horizon, 32, chain.events, [horizon * (1 - share) for share in (0.02, 0.01, 0.004, 0.001)])[:-1]
-        labeller, states = Labeller(store, chain, loss, times, shop), min(_STATES, total // 4)
+        labeller, states = Labeller(store, chain, loss, times, context), min(_STATES, total // 4)
         taught = labeller("Labels", states, _power_of_two(total / states), [threshold])
         if not taught.means.isfinite().all():
             raise SimulationError("some continuations' losses are NaN or infinite. Check the payoffs and the model")
@@ -90,7 +90,7 @@ class Smooth:
         states, levels = min(_CHECKED_STATES, total // 256), [threshold, threshold - error, threshold + error]
         checks = Checks(labeller("Checks", states, _power_of_two(total / states / 4), levels, copies=2))
 
-        seed = shop.stream.child("network").noise().seed()
+        seed = context.stream.child("network").noise().seed()
         by_date = taught.states.unflatten(0, (len(times), -1))
         fit = untrained = SmoothFit(by_date.new_tensor(times), horizon, by_date, chain.events, self.width, seed)
         excesses = ((taught.means - threshold) / taught.means.std().clamp(min=1e-300)).clamp(-_FARTHEST, _FARTHEST)
@@ -100,8 +100,8 @@ class Smooth:
         # With many factors and few labels a network learns their noise, and does better with its weights held back.
         for decay in _DECAYS:
             module = smooth.SmoothTraining(copy.deepcopy(untrained), examples, self.steps, decay, seed)
-            module.report = functools.partial(shop.progress, f"Training, decay {decay:g}")
-            run(module, trainer, shop.stream.device)
+            module.report = functools.partial(context.progress, f"Training, decay {decay:g}")
+            run(module, trainer, context.stream.device)
             if not (square := float(checks.squared_errors(module.proxy).mean())) < least:
                 break
             fit, least = module.proxy.requires_grad_(False), square

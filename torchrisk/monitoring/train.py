@@ -19,7 +19,7 @@ from torchrisk.proxies import Monitor
 from torchrisk.proxies.chances import ChanceFit
 from torchrisk.simulation import Engine, LocalEngine, PortfolioProblem, Progress
 from torchrisk.simulation.transitions import Chain
-from torchrisk.training.fitting import Workshop
+from torchrisk.training.fitting import FitContext
 from torchrisk.training.settings import trainer_settings
 from torchrisk.version import __version__
 
@@ -77,8 +77,8 @@ def train_monitor(
             found[logit.name] = logit.fit(taught, threshold, settings, report)
         if isinstance(method, Smooth) and problem is not None:
             with (engine or LocalEngine()).start(problem.device) as workers:
-                shop = Workshop(Stream(seed, ("monitor",), device=problem.device), workers, report)
-                smooth, checks, warnings = method.fit(taught, held_out, Chain(problem), threshold, settings, shop)
+                context = FitContext(Stream(seed, ("monitor",), device=problem.device), workers, report)
+                smooth, checks, warnings = method.fit(taught, held_out, Chain(problem), threshold, settings, context)
             found["smooth"] = smooth, warnings
             squares = {name: float(checks.squared_errors(own).mean()) for name, (own, _) in found.items()}
             squares["smooth"] = max(squares["smooth"], 0) + float(checks.squared_shifts().mean())

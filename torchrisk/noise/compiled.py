@@ -21,8 +21,8 @@ Floats = NDArray[float32]
 TILE = 2048
 """Paths that a kernel takes through all its passes together, so that they stay in the nearest cache."""
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-inline: Callable[..., Any] = numba.njit(inline="always", **_OPTIONS)
+OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+inline: Callable[..., Any] = numba.njit(inline="always", **OPTIONS)
 
 
 class _Cache(FunctionCache):
@@ -42,7 +42,7 @@ class _Cache(FunctionCache):
 
 
 def kernel(function: Callable[..., Any], *, reorders_sums: bool = False) -> Any:
-    options = _OPTIONS | {"fastmath": {"contract", "reassoc"}} if reorders_sums else _OPTIONS
+    options = OPTIONS | {"fastmath": {"contract", "reassoc"}} if reorders_sums else OPTIONS
     compiled: Any = numba.njit(**options)(function)
     with contextlib.suppress(RuntimeError):  # A read-only install with no cache folder compiles in each process.
         compiled._cache = _Cache(function)

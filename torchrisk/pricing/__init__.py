@@ -1,1 +1,1 @@
-"""Values from a contract and a model, without paths: grids, and the tables that they fill."""
+"""A contract and a model give a value: by a formula, on the grid, or on paths. Greeks too."""

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchrisk.formulas import black
 from torchrisk.instruments.base import GridTerms
-from torchrisk.instruments.formulas import black
-from torchrisk.models import Model
-from torchrisk.models.dividends import amounts_on, with_ex_dates
+from torchrisk.market.dividends import amounts_on, with_ex_dates
+from torchrisk.models import Model, ZeroCurve
 from torchrisk.pricing import grid_kernel as kernel
 from torchrisk.pricing.grid_kernel import Doubles, Integers
 from torchrisk.times import INSTANT
@@ -93,10 +93,10 @@ class Grid:
         vols: Doubles | None = None,
         *,
         rows: Integers | None = None,
-        rate: float = 0.0,
+        rate: ZeroCurve | None = None,
         fineness: Doubles | None = None,
     ) -> Solution:
-        """The options numbered `rows`, at `vols` [rows], with `rate` added to all rates. By default, all as they are.
+        """The options numbered `rows`, at `vols` [rows], with the curve `rate` added to the model's. By default, all as they are.
 
         A given `fineness` [rows] is kept, so that the error changes smoothly from one solution to the next.
         """
@@ -105,7 +105,8 @@ class Grid:
         most = _MOST_DEVIATION / np.sqrt(self.expiries[rows].clip(min=INSTANT))
         terms[:, kernel.VOL] = np.minimum(terms[:, kernel.VOL] if vols is None else vols, most)
         terms[:, kernel.FINENESS] = terms[:, kernel.FINENESS] if fineness is None else fineness
-        events[:, kernel.INTEREST] += rate * events[:, kernel.TIME]
+        rate = rate or ZeroCurve({1: 0.0})
+        events[:, kernel.INTEREST] += rate.interest(events[:, kernel.TIME])
         shape = len(rows), len(self._times), self._prices.shape[1]
         zeros = np.zeros(len(rows)), np.zeros(len(rows)), np.zeros(shape), np.zeros(shape)
         result = Solution(*zeros, terms[:, kernel.FINENESS])
@@ -158,13 +159,16 @@ class Grid:
         kernel.solve(*given, *outputs, np.empty((0, 0, 2)) if regions is None else regions)
         return outputs
 
-    def _fill_by_formula(self, result: Solution, places: Integers, rows: Integers, terms: Doubles, rate: float) -> None:
+    def _fill_by_formula(
+        self, result: Solution, places: Integers, rows: Integers, terms: Doubles, rate: ZeroCurve
+    ) -> None:
         expiry = torch.from_numpy(self.expiries[rows[places], None])
         spot, strike, sign, vol, dividend = torch.from_numpy(terms[places, : kernel.IS_AMERICAN]).T[..., None]
 
         def values(time: float, prices: torch.Tensor) -> Doubles:
             left = (expiry - time).clamp(min=0)
-            growth = (self._model.interest(time, time + left) + rate * left).exp()
+            added = torch.from_numpy(rate.interest((time + left).numpy()) - rate.interest(time))
+            growth = (self._model.interest(time, time + left) + added).exp()
             forward = prices * growth * torch.exp(-dividend * left)
             # A put is a call with the forward and the strike swapped.
             receive, pay = torch.where(sign > 0, forward, strike), torch.where(sign > 0, strike, forward)

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from torchrisk.formulas import black
 from torchrisk.instruments.base import GridTerms
 from torchrisk.instruments.european import MOST_VOL
-from torchrisk.instruments.formulas import black
 from torchrisk.models import Model
 from torchrisk.pricing.grid import TOLERANCE, Grid, GridOption
 from torchrisk.pricing.grid_kernel import Doubles

@@ -10,12 +10,27 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchrisk.errors import InputError
-from torchrisk.proxies import blocks, features, hinges, linear, logistic, neural, polynomials, ranked, smooth, splines
+from torchrisk.proxies import (
+    blocks,
+    features,
+    formulas,
+    hinges,
+    linear,
+    logistic,
+    neural,
+    outside,
+    polynomials,
+    ranked,
+    smooth,
+    splines,
+)
 from torchrisk.proxies.tensor_files import tensor_bytes
 
 FORMAT = 1
 KINDS = {"ValueProxy": "value_proxy", "Monitor": "monitor"}
-UNSAVEABLE = "a proxy with closed-form prices or your own functions cannot be saved. Use another basis"
+UNSAVEABLE = (
+    "a proxy cannot be saved with your own functions, or a closed form that is more than arithmetic. Use another basis"
+)
 
 _CLASSES: dict[str, type[nn.Module]] = {
     kind.__name__: kind
@@ -25,6 +40,7 @@ _CLASSES: dict[str, type[nn.Module]] = {
         *(linear.LinearProxy, linear.Term, features.Features, ranked.RankedBlock, hinges.HingePowers),
         *(blocks.Expansion, blocks.Joined, blocks.SideBySide, polynomials.Monomials, polynomials.MixedMonomials),
         *(splines.Knots, splines.AdditiveSplines, splines.ModulatedSpline),
+        *(outside.Standardised, outside.OneEach, formulas.Formulas, formulas.Formula),
         *(neural.NeuralProxy, neural.PartNetworks, neural.Layer),
     )
 }
@@ -36,8 +52,13 @@ def to_bytes(proxy: nn.Module) -> bytes:
     return tensor_bytes(KINDS[type(proxy).__name__], FORMAT, "proxy", _describe(proxy), proxy.state_dict())
 
 
+def is_saveable(module: nn.Module) -> bool:
+    """Whether all that it holds can be built from a file."""
+    return all(_CLASSES.get(type(child).__name__) is type(child) and is_saveable(child) for child in module.children())
+
+
 def _describe(module: nn.Module) -> dict[str, Any]:
-    if any(_CLASSES.get(type(child).__name__) is not type(child) for child in module.children()):
+    if not is_saveable(module):
         raise InputError(UNSAVEABLE)
     values = {name: value for name, value in vars(module).items() if not name.startswith("_") and name != "training"}
     if "info" in values:

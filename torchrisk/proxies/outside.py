@@ -1,4 +1,4 @@
-"""Basis functions that come from outside a proxy: a book's closed forms, or a user's module. Neither can be saved."""
+"""Basis functions that come from outside a proxy: a book's closed forms, or a user's module, which cannot be saved."""
 
 from collections.abc import Callable
 
@@ -10,7 +10,7 @@ from torchrisk.proxies.basis import Basis, Setting
 from torchrisk.proxies.blocks import Block
 
 
-class _Standardised(Block):
+class Standardised(Block):
     """`functions` from scenarios to [parts, functions, scenarios], each with mean 0 and deviation 1 over `pilot`."""
 
     centres: Tensor
@@ -28,7 +28,7 @@ class _Standardised(Block):
         return (self.functions(scenarios) - self.centres).mul_(self.scales)
 
 
-class _OneEach(nn.Module):
+class OneEach(nn.Module):
     def __init__(self, prices: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
         self.prices = prices
@@ -40,12 +40,10 @@ class _OneEach(nn.Module):
 class ClosedFormPrices(Basis):
     """Each part's value by closed forms. An Asian option counts as the plain one, and others with none as nothing."""
 
-    can_be_saved = False
-
     def block(self, setting: Setting) -> Block:
         if setting.prices is None:
             raise InputError("ClosedFormPrices needs a book with closed forms, which this is not. Use another basis")
-        return _Standardised(_OneEach(setting.prices(setting.numbers)), setting.pilot)
+        return Standardised(OneEach(setting.prices(setting.numbers)), setting.pilot)
 
 
 class _OnEachPart(nn.Module):
@@ -77,4 +75,4 @@ class Functions(Basis):
 
     def block(self, setting: Setting) -> Block:
         columns = torch.tensor([part.factors for part in setting.parts], device=setting.pilot.device)
-        return _Standardised(_OnEachPart(self.module, columns).to(columns.device), setting.pilot)
+        return Standardised(_OnEachPart(self.module, columns).to(columns.device), setting.pilot)

@@ -41,7 +41,9 @@ class Ranked(Basis):
         spots = setting.pilot.new_tensor([part.spots or (1.0,) * count for part in setting.parts])
         ones = (1.0,) * spots.shape[1]
         parts = [Part(tuple(range(first, first + count)), spots=ones) for first in range(0, columns.numel(), count)]
-        inner = self.basis.block(replace(setting, parts=parts, pilot=_ranked(setting.pilot, columns, spots)))
+        inner = self.basis.block(
+            replace(setting, parts=parts, prices=None, pilot=_ranked(setting.pilot, columns, spots))
+        )
         return RankedBlock(columns, spots, inner)
 
 

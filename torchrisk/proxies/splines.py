@@ -22,7 +22,7 @@ _MOST_MONOMIALS = 256
 _MOST_HINTS = 32
 _MOST_HINGES = 400
 _OUT_OF_REACH = 1e100
-_REACH = 8.0
+REACH = 8.0
 
 
 class Knots(nn.Module):
@@ -62,7 +62,7 @@ class AdditiveSplines(nn.Module):
         if count == 1:
             return torch.cat([self.monomials(features), self.hinges(features)], dim=1)
         # Under a fat-tailed law a scenario can lie so far out that high powers would swamp everything.
-        near = features.clamp(-_REACH, _REACH)
+        near = features.clamp(-REACH, REACH)
         powers = self.monomials(near)
         return torch.cat([powers[:, :1], features, powers[:, 1 + count :], self.hinges(near)], dim=1)
 

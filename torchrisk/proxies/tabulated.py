@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchrisk.proxies.linear import LinearProxy, Term
 from torchrisk.proxies.parts import Part
+from torchrisk.proxies.spline_kernel import fused_splines
 from torchrisk.tensors import sorted_rows
 
 _CELLS = 1024
@@ -31,6 +32,8 @@ class Tabulated:
             factors = [parts[number].factors for number in term.parts.tolist()]
             if all(len(own) == 1 or (len(own) == 2 and is_flag[own[1]] and not is_flag[own[0]]) for own in factors):
                 self._pieces.append(_Table(term, factors, low, high, grids[len(factors[0]) - 1]))
+            elif (fused := fused_splines(term)) is not None:
+                self._pieces.append(fused)
             else:
                 others.append(term)
         self._pieces += [LinearProxy(others)] if others else []

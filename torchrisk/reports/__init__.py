@@ -1,11 +1,11 @@
-"""Terminal tables, plots and studies."""
+"""Terminal tables, plots and the HTML report."""
 
-from torchrisk.reports.backtest_results import Backtest
 from torchrisk.reports.backtest_views import plot_backtest
-from torchrisk.reports.backtests import backtest
 from torchrisk.reports.plots import plot_losses, plot_residuals, plot_study
 from torchrisk.reports.report import html_report
-from torchrisk.reports.studies import Study, study
+from torchrisk.validation.backtest_results import Backtest
+from torchrisk.validation.backtests import backtest
+from torchrisk.validation.studies import Study, study
 
 __all__ = [
     "Backtest",

@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from torchrisk.measures.coverage import BASEL_DAYS, Ratio, traffic_light
-from torchrisk.reports.backtest_results import Backtest
 from torchrisk.reports.plots import ACCENTS, INK
 from torchrisk.reports.terminal import console, plain_table, print_warnings
+from torchrisk.validation.backtest_results import Backtest
 
 _ZONES = {"green": "#dff0e3", "yellow": "#fdf1c7", "red": "#f8d9dc"}
 

@@ -9,12 +9,12 @@ from torchrisk.estimators import Result, greeks
 from torchrisk.estimators.greek_results import Greek
 from torchrisk.estimators.result import Contribution
 from torchrisk.instruments import Portfolio
-from torchrisk.market.terms import contract_terms
 from torchrisk.reports.book_tables import in_words, position_name, type_name
 from torchrisk.reports.figures import amount, rounded
 from torchrisk.reports.markup import Html, bar, folded, join, note, table, tag
 from torchrisk.simulation import Engine, PortfolioProblem
 from torchrisk.simulation.stresses import OTHERS, Shock, StressLoss
+from torchrisk.tables.terms import contract_terms
 from torchrisk.times import CALENDAR_DAYS, date_at
 
 _SHOWN, _MOST_ROWS = 12, 1000
@@ -155,10 +155,13 @@ def _which(book: Portfolio, index: int) -> list[str]:
 def _terms(book: Portfolio, index: int) -> str:
     position, words = book.positions[index], []
     for name, term in contract_terms(type(position.instrument)).items():
-        if (value := getattr(position.instrument, name, term.default)) == term.default and name != "settlement":
+        if (value := getattr(position.instrument, term.name, term.default)) == term.default and name != "settlement":
             continue
-        if name == "expiry":
+        if name in ("expiry", "start") and isinstance(value, float):
             value = date_at(book.asof, value) or value
+        if name == "dates" and isinstance(value, tuple):
+            first, last = (date_at(book.asof, own) or f"{own:.4g}" for own in (value[0], value[-1]))
+            value = f"{len(value)} from {first} to {last}"
         if isinstance(value, float | tuple):
             digits = 8 if name in ("strike", "barrier", "initial") else 4
             value = "|".join(

@@ -5,14 +5,13 @@ from collections.abc import Iterable, Sequence
 
 from torchrisk.estimators import Result
 from torchrisk.instruments import TYPES, Portfolio, Position
-from torchrisk.instruments.barrier import BarrierOption
-from torchrisk.market.option_symbols import is_option_symbol
 from torchrisk.models import Model
 from torchrisk.reports.figures import spreadsheet_text
-from torchrisk.reports.trial_log import csv_bytes
 from torchrisk.simulation import PortfolioProblem, Reconciliation
 from torchrisk.simulation.stresses import StressLoss
+from torchrisk.tables.option_symbols import is_option_symbol
 from torchrisk.times import TradingDays, date_at
+from torchrisk.validation.trial_log import csv_bytes
 
 _TYPE_NAMES = {kind: name for name, kind in TYPES.items()}
 
@@ -39,7 +38,8 @@ def in_words(portfolio: Portfolio, index: int) -> str:
     if isinstance(strike := getattr(item, "strike", None), float):
         words.append(f"{strike:.10g}")
     words.append(kind.removeprefix("american ") + "s" * (kind == "share" and abs(position.quantity) != 1))
-    return " ".join(words + ([f"at {item.barrier:.10g}"] if isinstance(item, BarrierOption) else []))
+    barrier = getattr(item, "barrier", None) if strike else None
+    return " ".join(words + ([f"at {barrier:.10g}"] if isinstance(barrier, float) else []))
 
 
 def with_id(portfolio: Portfolio, index: int) -> str:

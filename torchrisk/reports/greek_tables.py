@@ -4,7 +4,7 @@ from torchrisk.errors import printable
 from torchrisk.estimators.greek_results import Greek, Greeks
 from torchrisk.reports.figures import rounded, spreadsheet_text
 from torchrisk.reports.terminal import console, plain_table
-from torchrisk.reports.trial_log import csv_bytes
+from torchrisk.validation.trial_log import csv_bytes
 
 _MOST_SHOWN = 200
 

@@ -10,8 +10,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from torchrisk.estimators import Result
 from torchrisk.estimators.result import Table
 from torchrisk.reports.figures import caption
-from torchrisk.reports.studies import Study
 from torchrisk.training import Validation
+from torchrisk.validation.studies import Study
 
 INK = "#33658a"
 ACCENTS = ("#d1495b", "#6a4c93", "#e08e0b", "#2a9d8f", "#555555")

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 from torchrisk.errors import printable
 from torchrisk.instruments import Position
-from torchrisk.instruments.european import PlainOption
 from torchrisk.reports.book_tables import csv_table, heading, in_words, model_in_words, position_name, type_name
 from torchrisk.reports.terminal import console, print_warnings
 from torchrisk.simulation.reconciliation import Reconciliation
@@ -62,7 +61,7 @@ def _figures(found: Reconciliation) -> Iterator[tuple[float | None, float | None
 def _cells(found: Reconciliation, at: int, spot: float | None, vol: float | None, price: float | None) -> list[str]:
     position, value, stated_price, stated_value, doubts = found.rows[at]
     kind = [type_name(position).replace("_", " "), *[f"x {position.multiplier:g}"] * (position.multiplier != 1)]
-    kind += [position.instrument.settlement] if isinstance(position.instrument, PlainOption) else []
+    kind += [vars(position.instrument)["settlement"]] if position.instrument.may_deliver else []
     words = printable(in_words(found.portfolio, at)), printable(", ".join(kind))
     amounts = map(_amount, (price, stated_price, value, stated_value))
     return [

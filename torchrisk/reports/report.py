@@ -121,7 +121,7 @@ def _diagnostics(result: Result) -> Html:
 
 def _basis(book: PortfolioProblem | None, settings: Mapping[str, Any]) -> list[list[str]]:
     """The few inputs that a reader needs before any figure makes sense."""
-    names = ("positions", "prices", "market", "dividends", "correlation", "stresses", "proxy_file")
+    names = ("positions", "prices", "market", "dividends", "history", "correlation", "stresses", "proxy_file")
     rows = [[name.capitalize(), _text(settings[name])] for name in names if isinstance(settings.get(name), str | float)]
     if book is None:
         return rows or [["Problem", "One with no book: see the settings" if settings else "Not given"]]

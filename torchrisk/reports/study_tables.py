@@ -4,9 +4,9 @@ import math
 
 from torchrisk.errors import printable
 from torchrisk.reports.figures import caption, scientific
-from torchrisk.reports.studies import Study
-from torchrisk.reports.summaries import Summary
 from torchrisk.reports.terminal import console, plain_table, print_warnings
+from torchrisk.validation.studies import Study
+from torchrisk.validation.summaries import Summary
 
 
 def print_study(study: Study) -> None:

@@ -4,10 +4,10 @@ import math
 import statistics
 from collections.abc import Callable, Iterator
 from itertools import pairwise
+from typing import Any
 
 from torchrisk.errors import listing
-from torchrisk.instruments import Instrument, Portfolio
-from torchrisk.instruments.american import EarlyExercise
+from torchrisk.instruments import Portfolio
 from torchrisk.instruments.european import PHYSICAL
 from torchrisk.models import Model
 from torchrisk.times import date_at
@@ -23,17 +23,21 @@ def book_warnings(model: Model, portfolio: Portfolio) -> Iterator[str]:
     if forgetful := [
         portfolio.describe(index)
         for index, item in items
-        if item.watched_sides() and type(item).carry is Instrument.carry
+        if not item.is_stepped and item.watched_sides() and item.carries_prices()
     ]:
         yield (
             "A contract that calls survival and has no carry forgets any touch before the horizon, so its risk is "
             f"wrong unless it expires by then: {listing(forgetful)}. Carry the survival, as a barrier option does."
         )
-    if regressed := [
-        portfolio.describe(index)
-        for index, item in items
-        if isinstance(item, EarlyExercise) and item.policy is not None and item.policy.is_regressed
-    ]:
+    policies = {index: item.policy for index, item in items if item.policy is not None and item.policy.is_regressed}
+    gaps = {index: own.gap * portfolio.positions[index].units for index, own in policies.items() if own.gap is not None}
+    if gaps:
+        rows = (f"{portfolio.describe(index)} ({float(f'{gap:.2g}'):+,.12g})" for index, gap in gaps.items())
+        yield (
+            "Early exercise follows a policy that was fitted on paths. No interval covers what a perfect one would add "
+            f"to a position's value. Andersen and Broadie's upper bound puts that gap at no more than: {listing(rows)}."
+        )
+    if regressed := [portfolio.describe(index) for index in policies if index not in gaps]:
         yield (
             "Early exercise follows a policy that was fitted on paths, so these are worth a little more than their "
             f"values here, often 0.1% to 1%, which no interval covers: {listing(regressed)}."
@@ -68,8 +72,8 @@ def held_warnings(
     """Of Americans that are worth exercising today, if what holding them gives up shows in the loss's `spread`."""
     forgone, rows, spots = 0.0, [], model.spot.tolist()
     for index, (position, value) in enumerate(zip(portfolio, values, strict=True)):
-        item = position.instrument
-        if isinstance(item, EarlyExercise) and item.settlement == PHYSICAL and position.units:
+        item: Any = position.instrument
+        if item.has_exercise_boundary and item.settlement == PHYSICAL and position.units:
             asset = model.index(item.symbols[0])
             if abs(value / position.units - item.sign * (spots[asset] - item.strike)) < 1e-6 * spots[asset]:
                 carry = item.sign * (float(model.dividend[asset]) * spots[asset] - model.rate * item.strike)

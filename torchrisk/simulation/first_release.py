@@ -6,10 +6,10 @@ another way.
 
 import copy
 from dataclasses import replace
+from typing import Any
 
 from torchrisk.instruments import Portfolio, Position
-from torchrisk.instruments.american import EarlyExercise
-from torchrisk.instruments.european import CASH, PlainOption
+from torchrisk.instruments.european import CASH
 from torchrisk.models import Model
 from torchrisk.simulation.engine import LocalEngine
 from torchrisk.simulation.portfolio_problem import PortfolioProblem
@@ -55,7 +55,7 @@ def _as_fitted_then(model: Model) -> Model:
 
 
 def _as_then(position: Position, is_european: bool) -> Position:
-    item = position.instrument
-    if is_european and position.is_style_assumed and isinstance(item, EarlyExercise):
+    item: Any = position.instrument
+    if is_european and position.is_style_assumed and item.has_exercise_boundary:
         item = item.as_european()
-    return replace(position, instrument=replace(item, settlement=CASH) if isinstance(item, PlainOption) else item)
+    return replace(position, instrument=replace(item, settlement=CASH) if item.may_deliver else item)

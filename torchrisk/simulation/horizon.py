@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 from torchrisk.errors import InputError, listing
 from torchrisk.instruments import Portfolio, Position
-from torchrisk.instruments.european import Option
+from torchrisk.market.calendar import TradingClock, trading_dates
 from torchrisk.models import Model
-from torchrisk.models.calendar import TradingClock, trading_dates
 from torchrisk.times import INSTANT, TRADING_DAYS, TradingDays, date_at, year_fraction, years
 
 _MATERIAL = 0.1
@@ -84,7 +83,7 @@ def at_trading_variance(model: Model, portfolio: Portfolio, horizon: float) -> P
     positions, changed = list(portfolio), []
     for index, position in enumerate(positions):
         item = position.instrument
-        if isinstance(item, Option) and item.implied_vol is None and INSTANT < item.expiry <= horizon + INSTANT:
+        if vars(item).get("implied_vol", 0) is None and INSTANT < item.expiry <= horizon + INSTANT:
             asset, ratio = model.index(item.symbols[0]), model.clock(item.expiry) / item.expiry
             if model.dynamics[asset] is None and model.vol[asset] > 0:
                 item = copy.copy(item)

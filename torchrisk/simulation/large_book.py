@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 
 from torchrisk.errors import InputError, number, one_of, whole_number
-from torchrisk.instruments import Instrument
-from torchrisk.instruments.formulas import black
-from torchrisk.instruments.views import Market, Path
+from torchrisk.formulas import black
+from torchrisk.instruments.events import Event, State, Step
+from torchrisk.instruments.stepped import Stepped
+from torchrisk.instruments.views import Market
 from torchrisk.models import GBM, RealWorld
 from torchrisk.noise import Noise, Stream
+from torchrisk.pricing.batches import Batch
+from torchrisk.pricing.repricing import sample_cost
 from torchrisk.proxies.parts import Part
 from torchrisk.simulation.devices import resolve_device, resolve_dtype
 from torchrisk.simulation.portfolio_problem import PRICING
@@ -26,7 +29,7 @@ _ASSETS, _RATE, _LOADING, _LONGEST = 16, 0.05, 0.2, 5.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class _CallOrPut(Instrument):
+class _CallOrPut(Stepped):
     """One contract for both, so that a route's options are one family."""
 
     strike: float = 1.0
@@ -34,8 +37,8 @@ class _CallOrPut(Instrument):
     batched = ("strike", "expiry", "sign")
     continuous = True
 
-    def payoff(self, path: Path) -> Tensor:
-        return path.take_final().sub_(self.strike).mul_(self.sign).relu_()
+    def step(self, event: Event, state: State) -> Step:
+        return Step(cash=((event.price - self.strike) * self.sign).relu())
 
     def closed_form(self, market: Market) -> Tensor:
         value = black(market.forward(self.expiry), self.strike, market.variance(self.expiry), self.sign)
@@ -97,16 +100,15 @@ class LargeBook(SummedProblem):
         for place, name in enumerate(ROUTES):
             if len(rows := (chosen == place).nonzero()[:, 0]):
                 own, assets = {key: table[rows] for key, table in terms.items()}, asset[None, rows]
-                timing = expiry[None, rows], 0, assets[:0]
-                contract = _CallOrPut("any", expiry=_LONGEST)
-                families.append(
-                    Family(
-                        contract, name, own, units[rows], assets, *timing, assets[0], (units * values)[rows], True, True
-                    )
+                contract = _CallOrPut(names[0], expiry=_LONGEST)
+                batch, size = (
+                    Batch(contract, horizon, units[rows], assets, expiry[None, rows], own),
+                    sample_cost(self.model, [contract], horizon),
                 )
+                families.append(Family(batch, name, assets[0], (units * values)[rows], True, True, size))
         parts = [Part((place,), spots=(price,)) for place, price in enumerate(spot.tolist())]
         rest = Rest(self.value, float(np.exp(-_RATE * horizon)))
-        self.tensor_book = book = TensorBook(self.model, horizon, families, parts, rest, 20 + 5 * _ASSETS)
+        self.tensor_book = book = TensorBook(self.model, horizon, families, parts, rest, 20 + 5 * _ASSETS, {})
         self._world = RealWorld(self.model, horizon, (), (), (), self.device)
         plain = [Terms(family, book, (), None, self.dtype, self.device) for family in families]
         self._sum = TermSum(book, plain, whole_book(plain), self.dtype, self.device)

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 
 from torchrisk.instruments import Portfolio
 from torchrisk.models import Model
+from torchrisk.pricing.batches import StateColumns
+from torchrisk.pricing.deliveries import deliveries
 from torchrisk.proxies.parts import Part
-from torchrisk.simulation.batches import StateColumns
-from torchrisk.simulation.deliveries import deliveries
 
 # A payoff's corner is smoothed over the deviation of the price that is left until expiry.
 _DEVIATIONS = (-2.2, -1.0, 0.0, 1.0, 2.2)

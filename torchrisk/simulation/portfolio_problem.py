@@ -8,31 +8,28 @@ from torch import Tensor
 
 from torchrisk.errors import flag, number, one_of, whole_number
 from torchrisk.instruments import Portfolio
+from torchrisk.market.calendar import DEFAULT_CALENDAR
 from torchrisk.models import Model
-from torchrisk.models.calendar import DEFAULT_CALENDAR
 from torchrisk.noise import Noise, Stream
 from torchrisk.noise.streams import CPU
+from torchrisk.pricing.batches import Fixing, check_dates
+from torchrisk.pricing.grid_values import GridError, GridValues, crowded
+from torchrisk.pricing.known_pricer import KnownPricer
+from torchrisk.pricing.layout import BookLayout
+from torchrisk.pricing.repricing import REPRICING, scenario_cost
+from torchrisk.pricing.valuers import FORMULA, GRID, PATHS, valuer
 from torchrisk.simulation.allocation import GroupSampler
-from torchrisk.simulation.batches import Fixing, check_dates
 from torchrisk.simulation.book_warnings import book_warnings, held_warnings
 from torchrisk.simulation.devices import resolve_device, resolve_dtype
 from torchrisk.simulation.doubts import doubt_warnings, doubts
 from torchrisk.simulation.engine import Engine, LocalEngine, threads_of
-from torchrisk.simulation.grid_values import GridError, GridValues, crowded
 from torchrisk.simulation.horizon import checked_horizon, horizon_warnings
-from torchrisk.simulation.known_pricer import KnownPricer
-from torchrisk.simulation.layout import BookLayout
 from torchrisk.simulation.preparation import prepared, understood
-from torchrisk.simulation.repricing import REPRICING, scenario_cost
 from torchrisk.simulation.scenarios import ScenarioSource
 from torchrisk.simulation.simulated_book import SimulatedBook
-from torchrisk.simulation.valuation import SCRAMBLES, value_today
-from torchrisk.simulation.valuers import FORMULA, GRID, PATHS, valuer
+from torchrisk.simulation.valuation import SCRAMBLES, is_rounded, value_today
 
 PRICING = ("auto", "simulate")
-
-# Rounding of this share of a sample's deviation could show in a result. Ordinary books are well below it.
-_MOST_ROUNDING = 5e-5
 
 
 class PortfolioProblem:
@@ -40,7 +37,7 @@ class PortfolioProblem:
 
     `horizon` is in years, or trading days such as "10d". Where the book or its dividends have dates, those days are
     counted on the exchange's `calendar`. `pricing` "auto" uses closed forms and the grid at the horizon where they
-    serve, and "simulate" never does. `dtype` is that of the inner paths; all else is float64. Today's `value` is
+    serve, and "simulate" never does. `dtype` is that of risk-neutral paths; all else is float64. Today's `value` is
     found here, on `engine`, with `valuation_samples` paths for the positions that need them.
 
     `repricing` says which positions share inner paths: those on the same symbols ("by_underlying"), so
@@ -86,7 +83,9 @@ class PortfolioProblem:
 
         self._source = ScenarioSource(self.model, self.portfolio, self.horizon, CPU)
         solved = self._choose_valuers()
-        valuation = value_today(self.model, self.portfolio, samples, engine or LocalEngine(), solved=solved)
+        valuation = value_today(
+            self.model, self.portfolio, samples, engine or LocalEngine(), solved=solved, dtype=self.dtype
+        )
         self.value, self.value_error, self.position_values, *_ = valuation
         interest = float(model.interest(0.0, self.horizon))
         self._factor = math.exp(-number("rate x horizon", interest, least=-500)) if discount else 1.0
@@ -96,7 +95,7 @@ class PortfolioProblem:
         found = list(doubts(self.model, self.portfolio, values))
         self.warnings[:0] = [*doubt_warnings(self.portfolio, found), *horizon_warnings(horizon)]
         self.warnings += held_warnings(self.model, self.portfolio, values, self.horizon, self._known_spread)
-        if self.dtype == torch.float32 and self.parts and self._rounding() > _MOST_ROUNDING:
+        if self.dtype == torch.float32 and self.parts and self._is_rounded():
             self.dtype = torch.float64
             self.warnings.append("Paths ran in float64: the book's payoffs vary too little for float32.")
         if (self.device, self.dtype) != (CPU, torch.float32):
@@ -201,13 +200,9 @@ class PortfolioProblem:
     def _known_spread(self) -> float:
         return float(self.known_loss(self.scenarios(256, Stream(0, ("spread",)).noise())).std())
 
-    def _rounding(self) -> float:
-        """How far float32 samples stray from float64 ones on the same noise, relative to their spread."""
+    def _is_rounded(self) -> bool:
         stream = Stream(0, ("rounding",))
         scenarios = self.scenarios(256, stream.child("outer").noise())
         pricers = self._simulated.pricer(torch.float64), self._paths
         exact, rounded = (pricer.losses(scenarios, 2, stream.noise()) for pricer in pricers)
-        spread = (self.known_loss(scenarios)[:, None] + exact).std()
-        # Not the largest gap: a digital that flips now and then is no sign of trouble.
-        gap = (exact - rounded).abs().quantile(0.99)
-        return float(gap / spread.clamp(min=1e-300))
+        return is_rounded(exact, rounded, self.known_loss(scenarios)[:, None])

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrisk.instruments import TYPES, Position
 from torchrisk.noise import Noise
-from torchrisk.simulation.known_pricer import KnownPricer
+from torchrisk.pricing.known_pricer import KnownPricer
 from torchrisk.simulation.portfolio_problem import PortfolioProblem
 from torchrisk.simulation.quiet import smooth_pricer
 

@@ -9,12 +9,15 @@ import torch
 
 from torchrisk.errors import InputError, listing
 from torchrisk.instruments import Instrument, Portfolio, Position
-from torchrisk.instruments.american import JUST_BEFORE, EarlyExercise
+from torchrisk.instruments.american import JUST_BEFORE
+from torchrisk.instruments.base import stated_terms
 from torchrisk.instruments.european import CASH
 from torchrisk.instruments.exercise import Policy
 from torchrisk.models import Model
+from torchrisk.pricing.exercise import with_regressed_policy
 from torchrisk.pricing.grid import Grid, GridOption
 from torchrisk.pricing.implied_vols import implied_vols
+from torchrisk.pricing.seasoning import seasoned
 from torchrisk.simulation.horizon import Horizon, at_trading_variance, horizon_of, on_the_calendar
 from torchrisk.simulation.stated_units import in_market_units
 from torchrisk.times import INSTANT
@@ -31,8 +34,8 @@ def understood(
     period, portfolio = horizon_of(time, model, portfolio, calendar), in_market_units(model, portfolio)
     model.clock = period.clock
     if model.clock is None or calendar is None:
-        return model, with_implied_vols(model, portfolio, threads), period
-    portfolio = with_implied_vols(model, on_the_calendar(model, portfolio, calendar), threads)
+        return model, with_implied_vols(model, seasoned(model, portfolio), threads), period
+    portfolio = with_implied_vols(model, seasoned(model, on_the_calendar(model, portfolio, calendar)), threads)
     return model, at_trading_variance(model, portfolio, period.years), period
 
 
@@ -70,53 +73,58 @@ def with_implied_vols(model: Model, portfolio: Portfolio, threads: int = 1) -> P
     return _changed(portfolio, positions, warnings)
 
 
-def prepared(model: Model, portfolio: Portfolio, horizon: float = 0.0, pricing: str = "auto") -> Portfolio:
-    """The book with each contract `prepared` for the model.
+def prepared(
+    model: Model, portfolio: Portfolio, horizon: float = 0.0, pricing: str = "auto", *, is_bounded: bool = True
+) -> Portfolio:
+    """The book with each contract `prepared` for the model, and with a policy if it may be exercised.
 
     An option that the grid values gets only the exercise boundaries that scenarios need, up to the `horizon`.
     """
-    positions, fitted, on_grid, as_european = list(portfolio), dict[Hashable, Any](), [], []
+    positions, fitted, on_grid = list(portfolio), dict[Hashable, Any](), list[int]()
+    is_lognormal = model.is_lognormal
     for index, position in enumerate(positions):
-        item = position.instrument
+        item: Any = position.instrument
         try:
-            dynamics = model.dynamics_of(item.symbols) if not model.is_lognormal else ()
-            if item.implied_vol is not None and any(dynamics):
+            if item.implied_vol is not None and not is_lognormal and any(model.dynamics_of(item.symbols)):
                 raise InputError("a Heston or Merton asset sets its own implied vols. Leave implied_vol out")
-            if not isinstance(item, EarlyExercise):
-                ready = item.prepared(model, fitted)
-            elif pricing == "auto" and (ready := with_least_policy(item, model)).grid_terms(model) is not None:
+            if (
+                item.has_exercise_boundary
+                and pricing == "auto"
+                and (ready := item.with_least_policy(model)).grid_terms(model)
+            ):
                 on_grid += [index] * (not ready.has_closed_form(model, 0.0))
-            elif position.is_style_assumed and _is_heston(item, model) and item.may_gain_early(model):
-                ready = item.as_european()
-                as_european.append(portfolio.describe(index))
             else:
-                ready = item.prepared(model, fitted)
+                ready = _with_policy(item.prepared(model, fitted), model, horizon, fitted, is_bounded)
         except InputError as error:
             raise InputError(f"{portfolio.describe(index)}: {error}") from None
         if ready is not item:
             positions[index] = replace(position, instrument=ready)
     _add_boundaries(model, positions, on_grid, horizon)
-    note = f"Early exercise is not priced on a Heston asset, so these are taken as European: {listing(as_european)}."
-    return _changed(portfolio, positions, [note] * bool(as_european))
+    return _changed(portfolio, positions, [])
 
 
-def with_least_policy(item: Instrument, model: Model) -> Instrument:
-    """Only whether it is ever exercised early is decided, which takes no fit."""
-    if not isinstance(item, EarlyExercise):
+def with_least_policy(item: Any, model: Model) -> Instrument:
+    return item.with_least_policy(model) if item.has_exercise_boundary else item
+
+
+def _with_policy(item: Any, model: Model, horizon: float, fitted: dict[Hashable, Any], is_bounded: bool) -> Instrument:
+    """Equal contracts are fitted once, so they cancel exactly."""
+    if item.has_exercise_boundary and item.policy is None:
+        dates, is_bounded = item.exercise_dates(model, float(model.vol[model.index(item.symbols[0])])), False
+    elif not item.has_exercise_boundary and item.is_stepped and item.traits().is_exercisable and len(item.dates()) > 1:
+        dates = item.dates()
+    else:
         return item
-    return item.with_policy(None if item.may_gain_early(model) else Policy.at_expiry(item.expiry))
-
-
-def _is_heston(item: Instrument, model: Model) -> bool:
-    return model.index(item.symbols[0]) in model.variance_columns
+    if (key := (type(item), repr(stated_terms(item)))) not in fitted:
+        fitted[key] = with_regressed_policy(item, model, dates, is_bounded=is_bounded, horizon=horizon)
+    return fitted[key]
 
 
 def _add_boundaries(model: Model, positions: list[Position], members: list[int], horizon: float) -> None:
     """Give those `members` that may be exercised by the horizon a policy for that time, from the grid."""
     wanted, options = [], []
     for member in members if horizon else ():
-        item = positions[member].instrument
-        assert isinstance(item, EarlyExercise)
+        item: Any = positions[member].instrument
         asset, terms = model.index(item.symbols[0]), item.grid_terms(model)
         vol = model.pricing_vol(asset, item.implied_vol)
         if terms is None or not item.may_gain_early(model):

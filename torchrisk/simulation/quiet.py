@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchrisk.noise import Noise, Sobol, Stream
 from torchrisk.noise.sobol import Scrambles
-from torchrisk.simulation.path_pricer import PathPricer
+from torchrisk.pricing.path_pricer import PathPricer
+from torchrisk.pricing.repricing import group_positions
 from torchrisk.simulation.portfolio_problem import PortfolioProblem
-from torchrisk.simulation.repricing import group_positions
 from torchrisk.simulation.sampler import Sampler
 from torchrisk.tensors import spans
 

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from torchrisk.instruments import Portfolio, Position
+from torchrisk.market.calendar import DEFAULT_CALENDAR
 from torchrisk.models import Model
-from torchrisk.models.calendar import DEFAULT_CALENDAR
+from torchrisk.pricing.valuers import PATHS, valuer
 from torchrisk.simulation.book_warnings import book_warnings
 from torchrisk.simulation.doubts import doubt_warnings, doubts
 from torchrisk.simulation.engine import Engine, LocalEngine, threads_of
 from torchrisk.simulation.horizon import Horizon, checked_horizon, horizon_warnings
 from torchrisk.simulation.preparation import prepared, understood, with_least_policy
 from torchrisk.simulation.valuation import value_today
-from torchrisk.simulation.valuers import PATHS, valuer
 
 
 class Reconciled(NamedTuple):

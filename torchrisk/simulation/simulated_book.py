@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchrisk.instruments import Instrument, Portfolio
 from torchrisk.models import Model
-from torchrisk.simulation.batches import StateColumns
-from torchrisk.simulation.formula_pricer import FormulaPricer
+from torchrisk.pricing.batches import StateColumns
+from torchrisk.pricing.formula_pricer import FormulaPricer
+from torchrisk.pricing.path_pricer import PathPricer
+from torchrisk.pricing.repricing import group_positions, sample_cost
 from torchrisk.simulation.partition import partition
-from torchrisk.simulation.path_pricer import PathPricer
-from torchrisk.simulation.repricing import group_positions, sample_cost
 
 
 class SimulatedBook:

@@ -83,9 +83,8 @@ def stress(
         factors[: len(model.symbols)] *= 1 + _per_asset(item.price, model)
         moved = copy.copy(model)
         moved.spot = factors[: len(model.symbols)]
-        return value_today(
-            model, prepared(moved, problem.portfolio, 0.0, problem.pricing), count, engine or LocalEngine(), factors
-        )
+        book = prepared(moved, problem.portfolio, 0.0, problem.pricing, is_bounded=False)
+        return value_today(model, book, count, engine or LocalEngine(), factors, dtype=problem.dtype)
 
     stresses, losses = list(stresses), []
     base = value(Stress("")) if stresses else None

@@ -1,19 +1,17 @@
 """A book's state as a Markov chain, which can be stepped in the real world from any time to any later one."""
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchrisk.errors import InputError
-from torchrisk.instruments import Instrument
+from torchrisk.models.correlation import root_among
 from torchrisk.noise import Noise
-from torchrisk.simulation.batches import Batch, batches
-from torchrisk.simulation.past_paths import PastLayout, PastPath
 from torchrisk.simulation.portfolio_problem import PortfolioProblem
-from torchrisk.simulation.scenarios import FixedPrices, label, real_world
+from torchrisk.simulation.scenarios import Passage, label
 from torchrisk.times import INSTANT
 
 MOMENT = 1e-6
@@ -30,8 +28,6 @@ class Chain:
 
     def __init__(self, problem: PortfolioProblem) -> None:
         model, portfolio, horizon = problem.model, problem.portfolio, problem.horizon
-        if model.law is not None:
-            raise InputError("a monitor needs whole paths, which only the models gbm, heston and merton give")
         self.problem, self.factors = problem, list(problem.factor_names[: len(model.factors) + len(problem.fixings)])
         self.lives = [(0.0, horizon)] * len(model.factors) + [(time, horizon) for _, time in problem.fixings]
         """For each factor, the first and last time at which it matters."""
@@ -66,12 +62,16 @@ class Chain:
         self._scenario = torch.tensor(list(map(self.factors.index, problem.factor_names)), device=problem.device)
 
     def today(self) -> Tensor:
-        """The factors today [factors]: every barrier that is already watched starts untouched."""
+        """The factors today [factors]. A state that is already held is as its contract's past has left it."""
         model = self.problem.model
-        started = [float(first == 0) for first, _ in self.lives[len(model.factors) :]]
-        if self.paid_rows:
-            started[-1] = 0.0
-        return torch.cat([model.today, model.today.new_tensor(started)]).to(self.problem.device)
+        values = [*model.today.tolist(), *[0.0] * (len(self.factors) - len(model.factors))]
+        for member, rows in self.rows.items():
+            item = self.problem.portfolio.positions[member].instrument
+            begun = {name: row for name, row in rows.items() if self.lives[row][0] == 0}
+            known = item.state_today([float(model.spot[model.index(name)]) for name in item.symbols]) if begun else {}
+            for name, row in begun.items():
+                values[row] = known.get(name, 1.0)
+        return model.today.new_tensor(values).to(self.problem.device)
 
     def state(self, factors: Tensor) -> Tensor:
         """The state [rows, paths] that has these `factors` [factors, paths], and from which nothing has been paid."""
@@ -89,81 +89,67 @@ class Chain:
         return self.observed(state).index_select(0, self._scenario).T
 
 
-class _Move(NamedTuple):
-    batch: Batch
-    contract: Instrument
-    layout: PastLayout
-    read: Tensor
-    """The rows of the batch's states before [states x positions]."""
-    write: Tensor
-    """Those of its states after, or of its payments."""
-    interest: Tensor | None
-    """For a batch that pays, what a payment grows to by the end [positions, 1]."""
-
-
 class Transition:
     """Takes a chain's states at `start` to those at `end`."""
 
     def __init__(self, chain: Chain, start: float, end: float) -> None:
         problem, self._chain = chain.problem, chain
         model, portfolio, device = problem.model, problem.portfolio, problem.device
-        kinds: dict[tuple[bool, int, int], list[int]] = {}
-        for member, position in enumerate(portfolio):
-            item = position.instrument
-            pays = item.expiry <= end + INSTANT and member in chain.paid_rows
-            if (not start or item.expiry > start + INSTANT) and (pays or item.state_names(end)):
-                kinds.setdefault((pays, item.past_dates(start), len(item.state_names(start))), []).append(member)
-        groups = [
-            (key[0], batch) for key, members in kinds.items() for batch in batches(portfolio, members, model, end)
-        ]
+        items = dict(enumerate(position.instrument for position in portfolio))
+        live = [member for member, item in items.items() if not start or item.expiry > start + INSTANT]
+        paying = [member for member in live if items[member].expiry <= end + INSTANT and member in chain.paid_rows]
+        carrying = [member for member in live if member not in chain.paid_rows or items[member].expiry > end + INSTANT]
+        carrying = [member for member in carrying if items[member].state_names(end)]
         fixed = {len(model.factors) + rank: fixing for rank, fixing in enumerate(problem.fixings)}
         new = {row: fixing for row, fixing in fixed.items() if start + INSTANT < fixing.time <= end + INSTANT}
         kept = [row for row, fixing in fixed.items() if fixing.time <= start + INSTANT]
-        self._world = real_world(model, start, end, [batch for _, batch in groups], device, list(new.values()))
-        self._fixed = FixedPrices(self._world, list(new.values()), start, device)
-        self._new, self._kept = (torch.tensor(list(own), dtype=torch.long, device=device) for own in (new, kept))
-        self.width = self._world.width + len(chain.factors)
+
+        def rows(member: int, time: float) -> list[int]:
+            return [chain.rows[member][name] for name in items[member].state_names(time)]
+
+        columns: Any = {member: rows(member, start) for member in (*carrying, *paying)}
+        self._passage = passage = Passage(
+            model, portfolio, start, end, carrying, paying, list(new.values()), columns, device
+        )
+        by_state = (zip(*(rows(member, end) for member in batch.members), strict=True) for batch in passage.carrying)
+        written = [*new, *(row for batch in by_state for state in batch for row in state)]
+        written += [chain.paid_rows[member] for batch in passage.paying for member in batch.members]
+        self._written, self._kept = (torch.tensor(own, dtype=torch.long, device=device) for own in (written, kept))
+        self.width, self.duration = passage.world.width + len(chain.factors), passage.world.duration
         self._interest = math.exp(model.interest(start, end))
 
-        def rows(batch: Batch, time: float) -> list[int]:
-            names = batch.instruments[0].state_names(time)
-            pairs = list(zip(batch.members, batch.instruments, strict=True))
-            return [chain.rows[m][item.state_names(time)[rank]] for rank in range(len(names)) for m, item in pairs]
-
-        self._moves = []
-        for pays, batch in groups:
-            written = [chain.paid_rows[member] for member in batch.members] if pays else rows(batch, end)
-            read, write = (torch.tensor(own, dtype=torch.long, device=device) for own in (rows(batch, start), written))
-            interest = model.interest(batch.expiries(), end).exp()[:, None].to(device) if pays else None
-            layout = PastLayout(batch, self._world, model, device, start)
-            self._moves.append(_Move(batch, batch.contract(torch.float64, device), layout, read, write, interest))
-
-    def __call__(self, state: Tensor, noise: Noise) -> Tensor:
-        """From [rows, paths] to the same."""
-        count = state.shape[1]
-        history = self._world.sample(count, noise, state)
-        market = torch.cat([history.final, history.variances]) if len(history.variances) else history.final
-        if len(market) == len(state):
-            return market
-        result = torch.cat([market, state.new_zeros(len(state) - len(market), count)])
-        if len(self._kept):
-            result.index_copy_(0, self._kept, state.index_select(0, self._kept))
-        if len(self._new):
-            result.index_copy_(0, self._new, self._fixed(history, state))
+    def __call__(self, state: Tensor, noise: Noise, returns: Tensor | None = None) -> Tensor:
+        """From [rows, paths] to the same. Log `returns` [assets, paths] take the place of a law's own."""
+        passed = self._passage(state.shape[1], noise, state, returns)
+        rest = len(state) - sum(map(len, passed.market))
+        result = torch.cat([*passed.market, state.new_zeros(rest, state.shape[1])])
+        if not rest:
+            return result
+        result.index_copy_(0, self._kept, state.index_select(0, self._kept))
         if self._chain.paid_rows:
             cash = len(self._chain.factors) - 1
             result[cash:] = state[cash:] * self._interest
-        for batch, contract, layout, read, write, interest in self._moves:
-            before = state.index_select(0, read).view(-1, len(batch), count, 1) if len(read) else None
-            path = PastPath(layout, history, 0, before, state)
-            if interest is not None:
-                after = batch.checked("payoff", contract.payoff(path), count, 1)[..., 0] * interest
-            elif before is None or layout.carries_prices:
-                after = contract.carry(path)
-            else:
-                after = contract.resume(before, path, layout.earlier_dates)
-            result.index_copy_(0, write, after.reshape(-1, count).double())
-        return result
+        return result.index_copy_(0, self._written, torch.cat([passed.fixings, *passed.states, *passed.payments]))
+
+
+def law_returns(chain: Chain, steps: Sequence[Transition], count: int, noise: Noise) -> Iterator[Tensor | None]:
+    """Under a law of the scenarios, each step's log returns [assets, paths] on a bridge to the law's own at the end.
+
+    A draw from the law for each step would add up to thinner tails than it has.
+    """
+    model, device, left = chain.problem.model, chain.problem.device, sum(step.duration for step in steps)
+    if model.law is None or not steps:
+        yield from [None] * len(steps)
+        return
+    rest, vols = model.law.sampler(model, left, device)(count, noise), model.vol[:, None].to(device)
+    root = root_among(model.correlation, range(len(vols)), device)
+    for step in steps:
+        share, normals = min(step.duration / left, 1.0), noise.normals(len(vols), count).double()
+        own = rest * share + vols * math.sqrt(step.duration * (1 - share)) * (
+            normals if root is None else root @ normals
+        )
+        rest, left = rest - own, max(left - step.duration, 1e-300)
+        yield own
 
 
 def distinct(times: Iterable[float], gap: float = 4 * MOMENT) -> list[float]:

@@ -13,18 +13,20 @@ from torchrisk.instruments import Portfolio
 from torchrisk.models import Model
 from torchrisk.noise import Sobol, Stream
 from torchrisk.noise.streams import CPU
+from torchrisk.pricing.formula_pricer import FormulaPricer
 from torchrisk.pricing.grid import Grid
+from torchrisk.pricing.grid_values import grid_option
+from torchrisk.pricing.path_pricer import PathPricer
+from torchrisk.pricing.repricing import group_positions
+from torchrisk.pricing.valuers import FORMULA, GRID, PATHS, valuer
 from torchrisk.simulation.engine import Engine, threads_of
-from torchrisk.simulation.formula_pricer import FormulaPricer
-from torchrisk.simulation.grid_values import grid_option
-from torchrisk.simulation.path_pricer import PathPricer
-from torchrisk.simulation.repricing import group_positions
-from torchrisk.simulation.valuers import FORMULA, GRID, PATHS, valuer
 from torchrisk.tensors import spans
 
 SCRAMBLES = 32
-_BLOCK = 2**19
+_BLOCK = 2**20
 _FEWEST = 2**12
+# Of a sample's deviation. Ordinary books are well below it.
+_MOST_ROUNDING = 5e-5
 
 
 class Valuation(NamedTuple):
@@ -46,8 +48,10 @@ def value_today(
     engine: Engine,
     factors: Tensor | None = None,
     solved: Mapping[int, tuple[float, float]] | None = None,
+    *,
+    dtype: torch.dtype = torch.float64,
 ) -> Valuation:
-    """Closed forms or the grid where they serve, and about `samples` scrambled Sobol paths for the rest, in float64.
+    """Closed forms or the grid where they serve, and about `samples` scrambled Sobol paths in `dtype` for the rest.
 
     The noise is fixed, so a book has one value whatever the seed or device of a later run. `factors` replace today's.
     `solved` is the value and error of one unit of each position on the grid, if that has been solved already.
@@ -70,11 +74,19 @@ def value_today(
         by_share.setdefault(portfolio.positions[index].instrument.share_of_paths(model), []).append(index)
     for share, group in by_share.items():
         count = max(share * samples, min(samples, _FEWEST))
-        means = _simulated(model, portfolio, group, spots, count, engine, ("today", *[repr(share)] * (share < 1)))
+        means = _simulated(
+            model, portfolio, group, spots, count, engine, dtype, ("today", *[repr(share)] * (share < 1))
+        )
         values[group], totals = means.mean(dim=0), totals + means.sum(dim=1)
     if not values.isfinite().all():
         raise SimulationError("today's value is NaN or infinite. Check the book's payoffs and the model's units")
     return Valuation(float(values.sum()), float(totals.std()) / math.sqrt(SCRAMBLES), values, totals, grid_errors)
+
+
+def is_rounded(exact: Tensor, rounded: Tensor, known: Tensor | float = 0.0) -> bool:
+    """Whether float32 samples stray from float64 ones on the same noise by enough to show beside their spread."""
+    # Not the largest gap: a digital that flips now and then is no sign of trouble.
+    return bool((exact - rounded).abs().quantile(0.99) > _MOST_ROUNDING * (known + exact).std())
 
 
 def _solved(
@@ -94,19 +106,24 @@ def _simulated(
     spots: Tensor,
     samples: float,
     engine: Engine,
+    dtype: torch.dtype,
     purpose: tuple[str, ...],
 ) -> Tensor:
     """Independent estimates of the values [scrambles, members]."""
     groups = group_positions(model, portfolio, members, "by_underlying")
     ranks = {member: rank for rank, member in enumerate(members)}
-    pricer = PathPricer(model, portfolio, groups, 0.0, {}, torch.float64, CPU, parts=ranks, smooth_first=True)
+    pricer = PathPricer(model, portfolio, groups, 0.0, {}, dtype, CPU, parts=ranks, smooth_first=True)
     points = 2 ** math.ceil(math.log2(samples / SCRAMBLES))
-    block = min(points, 2 ** max(int(math.log2(_BLOCK / max(pricer.width, len(members)))), 6))
+    if dtype == torch.float32:
+        exact = PathPricer(model, portfolio, groups, 0.0, {}, torch.float64, CPU, parts=ranks, smooth_first=True)
+        if is_rounded(*(own.losses(spots.T, 512, Stream(0, ("rounding",)).noise()) for own in (exact, pricer))):
+            pricer, dtype = exact, torch.float64
+    block = min(points, 2 ** max(int(math.log2(_BLOCK / max(pricer.width, len(members)))), 9 if pricer.is_fused else 6))
 
     def mean(scramble: int) -> Tensor:
-        stream = Stream(0, (*purpose, scramble), torch.float64)
+        stream = Stream(0, (*purpose, scramble), dtype)
         losses = (pricer.split_losses(spots.T, block, Sobol(stream, span)) for span in spans(points, block))
-        return -torch.stack([loss.sum(dim=(1, 2)) for loss in losses]).sum(dim=0) / points
+        return -torch.stack([loss.sum(dim=(1, 2), dtype=torch.float64) for loss in losses]).sum(dim=0) / points
 
     with engine.start(CPU) as workers:
         return torch.stack(list(workers.map(mean, range(SCRAMBLES))))

@@ -17,7 +17,7 @@ from torchrisk.proxies import Basis, LinearProxy, Network, NeuralProxy, Part, Sp
 from torchrisk.proxies.basis import PartPrices
 from torchrisk.simulation import Progress, Sampler
 from torchrisk.simulation.engine import Workers
-from torchrisk.simulation.learning import Lesson, NotDifferentiableError
+from torchrisk.simulation.training_targets import NotDifferentiableError, TrainingTargets
 from torchrisk.training.settings import trainer_settings
 from torchrisk.training.sources import Block, SampleSource, Source
 
@@ -28,7 +28,7 @@ _BYTES_A_NUMBER = 40
 
 
 @dataclass(frozen=True)
-class Workshop:
+class FitContext:
     """Where a fit runs."""
 
     stream: Stream
@@ -64,17 +64,19 @@ class Fitter:
             )
         return proxy
 
-    def fit_linear(self, proxy: LinearProxy, source: Source, shop: Workshop, stage: str = "Fitting") -> LinearProxy:
+    def fit_linear(
+        self, proxy: LinearProxy, source: Source, context: FitContext, stage: str = "Fitting"
+    ) -> LinearProxy:
         from torchrisk.training import least_squares, trainer
 
         # DDP refuses a module with nothing to differentiate by.
         module = least_squares.LeastSquares(proxy.requires_grad_(), source)
-        module.map, module.report = shop.workers.map, functools.partial(shop.progress, stage)
-        trainer.fit(module, self.trainer, shop.stream.device)
+        module.map, module.report = context.workers.map, functools.partial(context.progress, stage)
+        trainer.fit(module, self.trainer, context.stream.device)
         return proxy.requires_grad_(False)
 
     def fit_network(
-        self, parts: Sequence[Part], pilot: Tensor, source: Source, shop: Workshop
+        self, parts: Sequence[Part], pilot: Tensor, source: Source, context: FitContext
     ) -> tuple[NeuralProxy, list[str]]:
         """The trained proxy, and warnings."""
         from torchrisk.training import network, trainer
@@ -86,13 +88,15 @@ class Fitter:
         warnings = []
         if isinstance(source, SampleSource) and self.recipe.greeks:
             try:
-                blocks = list(shop.workers.map(dataclasses.replace(source, gradients=True).block, range(source.blocks)))
+                blocks = list(
+                    context.workers.map(dataclasses.replace(source, gradients=True).block, range(source.blocks))
+                )
             except NotDifferentiableError:
                 warnings.append(
                     "Autograd cannot follow this problem's samples, so the network learnt from values alone."
                 )
         if warnings or not (isinstance(source, SampleSource) and self.recipe.greeks):
-            blocks = list(shop.workers.map(source.block, range(source.blocks)))
+            blocks = list(context.workers.map(source.block, range(source.blocks)))
         gradients = (
             None
             if blocks[0].gradients is None
@@ -101,17 +105,17 @@ class Fitter:
         samples = Block(
             torch.cat([b.scenarios for b in blocks]), torch.cat([b.losses for b in blocks], -1), None, gradients
         )
-        seed = shop.stream.child("network").noise().seed() // 2
+        seed = context.stream.child("network").noise().seed() // 2
         proxy = self.recipe.build(parts, pilot, seed)
         module = network.NetworkFit(proxy, self.recipe, samples, [len(p.spots) or len(p.factors) for p in parts], seed)
-        module.report = functools.partial(shop.progress, "Training")
-        trainer.fit(module, self.trainer, shop.stream.device, epochs=self.recipe.epochs, name=module.identity())
+        module.report = functools.partial(context.progress, "Training")
+        trainer.fit(module, self.trainer, context.stream.device, epochs=self.recipe.epochs, name=module.identity())
         module.finish()
         return proxy.requires_grad_(False), warnings
 
 
-def workshop(sampler: Sampler) -> Workshop:
-    return Workshop(sampler.stream, sampler.workers, sampler.progress)
+def fit_context(sampler: Sampler) -> FitContext:
+    return FitContext(sampler.stream, sampler.workers, sampler.progress)
 
 
 def pilot_scenarios(sampler: Sampler, count: int = _PILOT_SCENARIOS) -> Tensor:
@@ -119,6 +123,6 @@ def pilot_scenarios(sampler: Sampler, count: int = _PILOT_SCENARIOS) -> Tensor:
     return sampler.problem.scenarios(count, Sobol(sampler.stream.child("pilot"), range(count)))
 
 
-def sample_source(sampler: Sampler, lesson: Lesson, count: int, purpose: str = "fit") -> SampleSource:
+def sample_source(sampler: Sampler, targets: TrainingTargets, count: int, purpose: str = "fit") -> SampleSource:
     size = min(sampler.scenarios_in_block, sampler.samples_in_block)
-    return SampleSource(lesson, count, size, sampler.stream.child(purpose))
+    return SampleSource(targets, count, size, sampler.stream.child(purpose))

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchrisk.errors import InputError
 from torchrisk.noise import Stream
 from torchrisk.proxies.linear import FOLDS
-from torchrisk.simulation.learning import Lesson
+from torchrisk.simulation.training_targets import TrainingTargets
 
 Weights = Callable[[Tensor], Tensor]
 """From scenarios [scenarios, factors] to their weights in a fit [scenarios]."""
@@ -50,7 +50,7 @@ class SampleSource:
     min(weight, 1), which must average about `acceptance`. `kept` holds the losses for a second pass.
     """
 
-    lesson: Lesson
+    targets: TrainingTargets
     count: int
     size: int
     stream: Stream
@@ -68,23 +68,23 @@ class SampleSource:
         scenarios, weights = self._scenarios(size, self.stream.child("outer", number))
         noise = self.stream.child("inner", number).noise()
         if self.gradients:
-            losses, gradients = self.lesson.losses_and_gradients(scenarios, noise)
+            losses, gradients = self.targets.losses_and_gradients(scenarios, noise)
             return Block(scenarios, losses, weights, gradients)
         if self.kept is None:
-            return Block(scenarios, self.lesson.losses(scenarios, noise), weights)
+            return Block(scenarios, self.targets.losses(scenarios, noise), weights)
         if number not in self.kept:
-            self.kept[number] = self.lesson.losses(scenarios, noise)
+            self.kept[number] = self.targets.losses(scenarios, noise)
         return Block(scenarios, self.kept[number], weights)
 
     def _scenarios(self, size: int, stream: Stream) -> tuple[Tensor, Tensor | None]:
         noise = stream.noise()
         if self.weights is None or self.acceptance is None:
-            scenarios = self.lesson.problem.scenarios(size, noise)
+            scenarios = self.targets.problem.scenarios(size, noise)
             return scenarios, None if self.weights is None else self.weights(scenarios)
         chosen: list[Tensor] = []
         weights = []
         while (missing := size - sum(len(rows) for rows in chosen)) > 0:
-            scenarios = self.lesson.problem.scenarios(min(int(1.1 * missing / self.acceptance) + 16, self.size), noise)
+            scenarios = self.targets.problem.scenarios(min(int(1.1 * missing / self.acceptance) + 16, self.size), noise)
             offered = self.weights(scenarios)
             rows = (torch.special.ndtr(noise.normals(1, len(offered))[0]) < offered).nonzero()[:missing, 0]
             chosen.append(scenarios[rows])

@@ -15,9 +15,9 @@ from torchrisk.proxies import Basis, Network, Part, ValueProxy
 from torchrisk.proxies.basis import PartPrices
 from torchrisk.simulation import Engine, LocalEngine, PortfolioProblem, Problem, Progress, Sampler
 from torchrisk.simulation.first_release import WARNING, as_first_released
-from torchrisk.simulation.learning import lesson
 from torchrisk.simulation.sampler import root_stream
-from torchrisk.training.fitting import Fitter, Workshop, pilot_scenarios, sample_source, workshop
+from torchrisk.simulation.training_targets import training_targets
+from torchrisk.training.fitting import FitContext, Fitter, fit_context, pilot_scenarios, sample_source
 from torchrisk.training.sources import ScenarioTable, Source, TableSource
 from torchrisk.training.validation import LEAST_SAMPLES, TAIL, Validation, compare, validate_on
 from torchrisk.version import __version__
@@ -52,8 +52,8 @@ def train(
         if budget is not None:
             raise InputError("a budget does not apply to a table: all of its rows are used")
         with engine.start(data.scenarios.device) as workers, torch.no_grad():
-            shop = Workshop(Stream(seed, device=data.scenarios.device), workers, progress or (lambda *_: None))
-            result, report = _train_on_table(data, fitter, share, shop, info)
+            context = FitContext(Stream(seed, device=data.scenarios.device), workers, progress or (lambda *_: None))
+            result, report = _train_on_table(data, fitter, share, context, info)
     else:
         total = whole_number("budget", 1e6 if budget is None else budget, least=_LEAST_BUDGET, most=1e15)
         stream = root_stream(data, seed)
@@ -155,9 +155,13 @@ def _train_on_problem(
     sampler: Sampler, fitter: Fitter, budget: int, share: float, info: dict[str, Any]
 ) -> tuple[ValueProxy, Validation]:
     problem, held_back = sampler.original, max(int(share * budget), LEAST_SAMPLES)
-    whole, pilot, today = lesson(problem, sampler.stream, whole=True), pilot_scenarios(sampler), value_today(problem)
+    whole, pilot, today = (
+        training_targets(problem, sampler.stream, whole=True),
+        pilot_scenarios(sampler),
+        value_today(problem),
+    )
     source = sample_source(sampler, whole, max(budget - held_back, LEAST_SAMPLES))
-    body, warnings = _fit(fitter, whole.parts, pilot, source, workshop(sampler), whole.prices)
+    body, warnings = _fit(fitter, whole.parts, pilot, source, fit_context(sampler), whole.prices)
     info |= {"source": type(problem).__name__, "samples": source.count, "value": today, **describe(problem)}
     info["warnings"] = [*getattr(problem, "warnings", ()), *warnings]
     seen = pilot_scenarios(sampler, min(source.count, sampler.scenarios_in_block))
@@ -166,24 +170,24 @@ def _train_on_problem(
 
 
 def _train_on_table(
-    table: ScenarioTable, fitter: Fitter, share: float, shop: Workshop, info: dict[str, Any]
+    table: ScenarioTable, fitter: Fitter, share: float, context: FitContext, info: dict[str, Any]
 ) -> tuple[ValueProxy, Validation]:
     count = len(table.values)
     if count < _LEAST_ROWS:
         raise InputError(f"{table.source} has {count} rows, and a proxy needs {_LEAST_ROWS} or more")
-    order = shop.stream.child("order").noise().normals(1, count)[0].argsort(stable=True)
+    order = context.stream.child("order").noise().normals(1, count)[0].argsort(stable=True)
     held_back, rows = order.tensor_split([min(max(int(share * count), 10), count - 50)])
     source = TableSource(table, rows)
     pilot, parts = table.scenarios[rows[: 2**12]], [Part(tuple(range(len(table.factors))))]
-    body, warnings = _fit(fitter, parts, pilot, source, shop, None)
+    body, warnings = _fit(fitter, parts, pilot, source, context, None)
     info |= {"source": table.source, "samples": len(rows), "warnings": [*table.warnings, *warnings]}
     proxy = ValueProxy(body, 0.0, table.factors, torch.stack(table.scenarios.aminmax(dim=0)), info)
     return proxy, compare(proxy(table.scenarios[held_back]), table.values[held_back].T)
 
 
 def _fit(
-    fitter: Fitter, parts: Sequence[Part], pilot: Tensor, source: Source, shop: Workshop, prices: PartPrices | None
+    fitter: Fitter, parts: Sequence[Part], pilot: Tensor, source: Source, context: FitContext, prices: PartPrices | None
 ) -> tuple[nn.Module, list[str]]:
     if isinstance(fitter.recipe, Network):
-        return fitter.fit_network(parts, pilot, source, shop)
-    return fitter.fit_linear(fitter.unfitted(parts, pilot, source.count, prices), source, shop), []
+        return fitter.fit_network(parts, pilot, source, context)
+    return fitter.fit_linear(fitter.unfitted(parts, pilot, source.count, prices), source, context), []

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrisk.estimators.auto.rounds import Reached
+from torchrisk.estimators.auto.rounds import RoundResult
 from torchrisk.estimators.auto.selection import Selection
 from torchrisk.estimators.base import Interval, Request
 from torchrisk.estimators.result import Contribution
@@ -29,7 +29,7 @@ class _Shares(NamedTuple):
 
 
 def contributions(
-    positions: PositionLosses, reached: Reached, request: Request, intervals: Sequence[Interval]
+    positions: PositionLosses, reached: RoundResult, request: Request, intervals: Sequence[Interval]
 ) -> list[Contribution]:
     """Closed forms are averaged over many scenarios by the proxy's loss, and corrected as the measures are."""
     wide, correction, pool = reached.wide, reached.correction, reached.pool
@@ -73,7 +73,7 @@ class _Window:
     """The losses that a measure conditions on: for VaR a kernel around the proxy's `quantile`, for ES all beyond."""
 
     def __init__(
-        self, measure: ValueAtRisk | ExpectedShortfall, reached: Reached, quantile: float, few: Tensor
+        self, measure: ValueAtRisk | ExpectedShortfall, reached: RoundResult, quantile: float, few: Tensor
     ) -> None:
         self._is_tail, self._quantile = isinstance(measure, ExpectedShortfall), quantile
         beside = few.new_tensor([math.nextafter(quantile, -math.inf), quantile])

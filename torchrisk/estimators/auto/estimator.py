@@ -9,7 +9,7 @@ from torchrisk.estimators.auto import schedule
 from torchrisk.estimators.auto.fitting import DenseSplines, design
 from torchrisk.estimators.auto.intervals import figure
 from torchrisk.estimators.auto.outcome import loss_distribution, outcome_of
-from torchrisk.estimators.auto.rounds import Reached, Rounds, fit_budget
+from torchrisk.estimators.auto.rounds import RoundResult, Rounds, fit_budget
 from torchrisk.estimators.auto.schedule import Size
 from torchrisk.estimators.base import Estimator, Outcome, Request, require_measures, shared_margins, with_shift
 from torchrisk.measures import ExpectedShortfall, ValueAtRisk
@@ -77,7 +77,7 @@ class Auto(Estimator):
         assert best is not None
         return replace(outcome_of(best, rounds, sampler, request, self.fitter), interrupted=interrupted)
 
-    def _course(self, sampler: Sampler, request: Request, rounds: Rounds) -> Iterator[Reached]:
+    def _course(self, sampler: Sampler, request: Request, rounds: Rounds) -> Iterator[RoundResult]:
         """Everything that is reached on the way."""
         is_exact = not sampler.problem.parts
 
@@ -103,5 +103,5 @@ class Auto(Estimator):
             size = schedule.next_size(size, figures, request.tolerance, left, self.scenarios)
 
 
-def _corrected_by(reached: Reached) -> int:
+def _corrected_by(reached: RoundResult) -> int:
     return 0 if reached.correction is None else reached.correction.inner_samples

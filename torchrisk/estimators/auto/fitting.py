@@ -13,10 +13,10 @@ from torchrisk.proxies import Basis, LinearProxy, Network, NeuralProxy, Part, Po
 from torchrisk.proxies.basis import MOST_FUNCTIONS, Setting
 from torchrisk.proxies.tabulated import Tabulated
 from torchrisk.simulation import Sampler
-from torchrisk.simulation.learning import lesson
 from torchrisk.simulation.quiet import Draw, net_means
+from torchrisk.simulation.training_targets import training_targets
 from torchrisk.tensors import spans
-from torchrisk.training.fitting import Fitter, pilot_scenarios, sample_source, workshop
+from torchrisk.training.fitting import Fitter, fit_context, pilot_scenarios, sample_source
 from torchrisk.training.normal_equations import Statistics, accumulate
 from torchrisk.training.smoothing import solve_smoothly
 from torchrisk.training.sources import Block
@@ -64,9 +64,9 @@ def _most_factors(sampler: Sampler) -> int:
 def fit_proxy(sampler: Sampler, fitter: Fitter, draw: Draw, dimensions: int | None, budget: int) -> Fit:
     """`draw` samples the parts, and `dimensions` is the number of a scenario's normals, if they can be scaled."""
     if isinstance(fitter.recipe, Network):
-        parts = lesson(sampler.original, sampler.stream)
+        parts = training_targets(sampler.original, sampler.stream)
         source = sample_source(sampler, parts, min(budget, _MOST_NETWORK_SAMPLES))
-        network, warnings = fitter.fit_network(parts.parts, pilot_scenarios(sampler), source, workshop(sampler))
+        network, warnings = fitter.fit_network(parts.parts, pilot_scenarios(sampler), source, fit_context(sampler))
         return Fit(network, network, source.count, source.count, None, warnings)
     proxy, pilot, samples = design(sampler, fitter.recipe, dimensions, budget)
     count, stream = budget // samples, sampler.stream.child("fit")
@@ -88,7 +88,7 @@ def design(sampler: Sampler, basis: Basis, dimensions: int | None, budget: int) 
     """
     pilot = wide_scenarios(sampler, dimensions, sampler.stream.child("fit"), range(_PILOT))
     # Only a basis from outside can want closed-form prices, which take time to set up.
-    prices = None if isinstance(basis, Splines) else lesson(sampler.original, sampler.stream).prices
+    prices = None if isinstance(basis, Splines) else training_targets(sampler.original, sampler.stream).prices
     factors = _most_factors(sampler)
     wanted = max(min(8 + 4 * factors, 40) * math.sqrt(budget), _FEWEST_SCENARIOS, 4 * _SCENARIOS_A_FUNCTION * factors)
     samples = 1 << max(round(math.log2(budget / wanted)), 0)

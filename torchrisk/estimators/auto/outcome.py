@@ -5,7 +5,7 @@ from typing import Any
 from torchrisk.estimators.auto.contributions import contributions
 from torchrisk.estimators.auto.correction import Correction
 from torchrisk.estimators.auto.intervals import figure
-from torchrisk.estimators.auto.rounds import Reached, Rounds
+from torchrisk.estimators.auto.rounds import RoundResult, Rounds
 from torchrisk.estimators.auto.whole_proxy import whole_proxy
 from torchrisk.estimators.base import Outcome, Request
 from torchrisk.estimators.result import SAMPLING, SAMPLING_AND_BIAS
@@ -20,19 +20,19 @@ _POOR = 0.5
 _MOST_NOISE = 2.0
 
 
-def is_poor(reached: Reached) -> bool:
+def is_poor(reached: RoundResult) -> bool:
     correction = reached.correction
     return correction is not None and correction.usual.misfit > max(_POOR * reached.scale, correction.usual.noise)
 
 
-def loss_distribution(reached: Reached) -> LossDistribution:
+def loss_distribution(reached: RoundResult) -> LossDistribution:
     """The proxy's, or if that is poor, that of the chosen scenarios' means."""
     if reached.correction is None or not is_poor(reached):
         return reached.pool.distribution
     return LossDistribution(reached.correction.halves.mean(dim=0), reached.correction.selection.weights)
 
 
-def outcome_of(reached: Reached, rounds: Rounds, sampler: Sampler, request: Request, fitter: Fitter) -> Outcome:
+def outcome_of(reached: RoundResult, rounds: Rounds, sampler: Sampler, request: Request, fitter: Fitter) -> Outcome:
     pool, fit, correction = reached.pool, reached.fit, reached.correction
     figures = [figure(measure, pool, correction, request.confidence) for measure in request.measures]
     intervals = [item.interval for item in figures]
@@ -77,7 +77,7 @@ def outcome_of(reached: Reached, rounds: Rounds, sampler: Sampler, request: Requ
                 f"{_rough(correction.usual.noise)}, and the tail's scale is {_rough(reached.scale)}. "
                 "The intervals may not cover the bias. Raise the budget."
             )
-        proxy = whole_proxy(sampler, fit, correction, fitter)
+        proxy = whole_proxy(sampler, fit, correction)
         notes += ["This proxy cannot be saved."] * (proxy is None)
     return Outcome(
         intervals,
@@ -95,7 +95,7 @@ def outcome_of(reached: Reached, rounds: Rounds, sampler: Sampler, request: Requ
     )
 
 
-def _verdict(reached: Reached, correction: Correction) -> str:
+def _verdict(reached: RoundResult, correction: Correction) -> str:
     if correction.usual.misfit < correction.usual.noise / 2:
         return f"The proxy's error there is below their noise of {_rough(correction.usual.noise)}."
     size = f"The proxy is off by about {_rough(correction.usual.misfit)} there"

@@ -28,7 +28,7 @@ _MOST_CHOSEN = 2**15
 
 
 @dataclass(frozen=True)
-class Reached:
+class RoundResult:
     """All that a result is made from. With no `fit` and no `correction`, the pool's losses are exact."""
 
     pool: Pool
@@ -57,7 +57,7 @@ class Rounds:
         self.positions = PositionLosses(book) if book is not None and has_shares else None
         self.count = self.inner_samples = self.scenarios = 0
 
-    def run(self, budget: int, scenarios: int) -> Iterator[Reached]:
+    def run(self, budget: int, scenarios: int) -> Iterator[RoundResult]:
         """What is reached on the way through a round of `budget` inner samples and a pool of so many `scenarios`."""
         sampler, fit, end = self._next_sampler(), None, self.inner_samples + budget
         if sampler.problem.parts:
@@ -75,13 +75,13 @@ class Rounds:
         scale = tail_scale(pool, self._measures)
         is_tilted = tilt is not None and bool(tilt.shift.any() or (tilt.scale != 1).any())
         if fit is None:
-            yield Reached(pool, is_tilted, scale, self._select(sampler, pool, scale / 8, 0, "shares"))
+            yield RoundResult(pool, is_tilted, scale, self._select(sampler, pool, scale / 8, 0, "shares"))
             return
 
         allowed = min(int(_CHECK_SHARE * budget), _MOST_CHECK)
         samples = 1 << max(int(math.log2(allowed / max(0.75 * LEAST_SCENARIOS, math.sqrt(allowed) / 2))), 1)
         count = min(allowed // samples, self._most_chosen(pool))
-        start = Reached(pool, is_tilted, scale, self._select(sampler, pool, scale / 2, count, "check"), fit)
+        start = RoundResult(pool, is_tilted, scale, self._select(sampler, pool, scale / 2, count, "check"), fit)
         for reached in self._correct(sampler, start, count, samples, "Checking"):
             yield reached
         check = reached.correction
@@ -114,7 +114,9 @@ class Rounds:
         spare = 0 if self.positions is None or purpose == "check" else min(self._most_chosen(pool), _MOST_CHOSEN)
         return select(pool, self._measures, reach, max(count, spare), sampler.stream.child("select", purpose))
 
-    def _correct(self, sampler: Sampler, start: Reached, count: int, samples: int, stage: str) -> Iterator[Reached]:
+    def _correct(
+        self, sampler: Sampler, start: RoundResult, count: int, samples: int, stage: str
+    ) -> Iterator[RoundResult]:
         draw, before = self._total, self.inner_samples
         if self.positions is not None:
             sampler, draw = copy.copy(sampler), self.positions.simulated_losses

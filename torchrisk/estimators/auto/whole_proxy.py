@@ -7,11 +7,11 @@ from torch import Tensor, nn
 
 from torchrisk.estimators.auto.correction import Correction
 from torchrisk.estimators.auto.fitting import DenseSplines, Fit, fit_terms, wide_scenarios
-from torchrisk.proxies import Basis, LinearProxy, Part, ValueProxy
+from torchrisk.proxies import LinearProxy, Part, ValueProxy
+from torchrisk.proxies.module_files import is_saveable
 from torchrisk.simulation import Sampler
-from torchrisk.simulation.learning import BookLesson
 from torchrisk.simulation.quiet import book_of
-from torchrisk.training.fitting import Fitter
+from torchrisk.simulation.training_targets import BookTargets
 from torchrisk.training.sources import Block
 from torchrisk.training.validation import compare
 from torchrisk.training.value_proxies import describe, factor_names, value_today
@@ -22,9 +22,9 @@ _SCENARIOS = 2**12
 _MOST_PARTS = 1000
 
 
-def whole_proxy(sampler: Sampler, fit: Fit, correction: Correction, fitter: Fitter) -> ValueProxy | None:
+def whole_proxy(sampler: Sampler, fit: Fit, correction: Correction) -> ValueProxy | None:
     """The known term is fitted too, which takes no inner samples. None if no file can hold the result."""
-    if isinstance(fitter.recipe, Basis) and not fitter.recipe.can_be_saved:
+    if not is_saveable(fit.proxy):
         return None
     scenarios = wide_scenarios(sampler, fit.dimensions, sampler.stream.child("whole"), range(_SCENARIOS))
     parts, losses, offset = _known_parts(sampler, scenarios)
@@ -55,8 +55,8 @@ def whole_proxy(sampler: Sampler, fit: Fit, correction: Correction, fitter: Fitt
 def _known_parts(sampler: Sampler, scenarios: Tensor) -> tuple[Sequence[Part], Callable[[Tensor], Tensor], float]:
     """The parts of the known term, a function to their losses [parts, scenarios], and the constant that is left."""
     if (book := book_of(sampler)) is not None:
-        lesson = BookLesson(book, whole=True)
-        return lesson.parts[len(book.parts) :], lesson.known_losses, lesson.offset
+        targets = BookTargets(book, whole=True)
+        return targets.parts[len(book.parts) :], targets.known_losses, targets.offset
     known = sampler.problem.known_loss(scenarios)
     is_constant = torch.equal(known.min(), known.max())
     parts = [] if is_constant else [Part(tuple(range(scenarios.shape[1])))]

@@ -15,7 +15,7 @@ from torchrisk.measures import normal_multiple
 from torchrisk.measures.expectations import MeanOf
 from torchrisk.simulation import Problem, Sampler, Subsampled
 from torchrisk.simulation.subsampling.choice import best_method
-from torchrisk.simulation.subsampling.pilot import why_whole
+from torchrisk.simulation.subsampling.pilot import subsampling_refusal
 from torchrisk.simulation.subsampling.problem import checked_controls
 from torchrisk.simulation.subsampling.schedules import METHODS, NONE
 
@@ -135,9 +135,9 @@ class Multilevel(Estimator):
             controls = problem.control_variates if controls is None else controls
             return Subsampled(problem, method or problem.method, control_variates=controls, milstein=problem.milstein)
         asks_nothing = method in (None, NONE) and not controls
-        if asks_nothing and (why_whole(problem) or (method == NONE and controls is not None)):
+        if asks_nothing and (subsampling_refusal(problem) or (method == NONE and controls is not None)):
             return problem
-        if method is None and not why_whole(problem):
+        if method is None and not subsampling_refusal(problem):
             # Control variates that were asked for are used, even where the book's own samples would do better.
             method = best_method(problem, checked_controls("", controls))
             if method is None and asks_nothing:

@@ -12,7 +12,7 @@ from torchrisk.estimators.multilevel.driver import Driver, State
 from torchrisk.estimators.result import SAMPLING, SAMPLING_AND_BIAS, Panel, Table
 from torchrisk.measures import ExpectedShortfall, Measure, ValueAtRisk
 from torchrisk.simulation import Problem, Subsampled
-from torchrisk.simulation.subsampling.pilot import why_whole
+from torchrisk.simulation.subsampling.pilot import subsampling_refusal
 
 _COLUMNS = ["Level", "Scenarios", "Inner", "Cost", "Mean", "Variance", "Mean diff", "Variance diff", "Kurtosis"]
 _FITTED_LEVELS = 3
@@ -51,7 +51,7 @@ def outcome(driver: Driver, measures: Sequence[Measure]) -> Outcome:
 def sampling_note(problem: Problem) -> tuple[dict[str, Any], list[str]]:
     """What an inner sample was: as details, and in words if the problem is a book."""
     if not isinstance(problem, Subsampled):
-        reason = why_whole(problem) or "that takes the least work here"
+        reason = subsampling_refusal(problem) or "that takes the least work here"
         words = f"A sample prices the whole book, with no control variates: {reason}."
         return {"subsampling": "none", "control_variates": []}, [words] * hasattr(problem, "model")
     controls, share = list(problem.control_variates), problem.sample_share

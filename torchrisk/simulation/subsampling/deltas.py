@@ -7,12 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrisk.models.risk_neutral import smoothing_matrix
 from torchrisk.noise import Sobol, Stream
 from torchrisk.noise.streams import CPU
+from torchrisk.pricing.own_paths import smoothed
+from torchrisk.pricing.positions import Positions
 from torchrisk.simulation.subsampling.families import Family, TensorBook
+from torchrisk.simulation.subsampling.legs import FamilyPaths, Legs
 from torchrisk.simulation.subsampling.picks import Listed
-from torchrisk.simulation.subsampling.pricing import Pricing, Tables
 from torchrisk.tensors import spans
 
 _SCRAMBLES = 8
@@ -31,39 +32,36 @@ class Deltas(NamedTuple):
 
 def deltas_today(family: Family, book: TensorBook, stream: Stream) -> Deltas | None:
     """By autograd, through the closed form or else along Sobol paths. None if neither has a derivative to give."""
-    tables, spots = Tables(family, book, torch.float64, CPU), book.model.spot[None]
-    is_pathwise, errors = False, torch.zeros_like(book.model.spot)
+    tables, spots = FamilyPaths(family, book, torch.float64, CPU), book.model.today[None]
+    batch, is_pathwise, errors = family.batch, False, torch.zeros_like(book.model.spot)
     # A contract of the user's may take steps that autograd cannot follow.
     with contextlib.suppress(RuntimeError):
         is_pathwise = family.is_continuous and bool(_along_paths(tables, range(1), spots, 2, stream).isfinite().all())
     with contextlib.suppress(RuntimeError):
         if family.has_formula_today:
-            pricing = Pricing(tables, Listed(torch.arange(len(family)), spots, 1))
-            _, deltas = pricing.with_deltas(lambda starts: pricing.closed_form(0.0, starts))
+            _, deltas = Legs(tables, Listed(torch.arange(len(family)), spots, 1)).with_deltas(Positions.closed_form)
             if (values := torch.stack(list(deltas))[..., 0, 0]).isfinite().all():
-                return Deltas(values * family.units, errors, is_pathwise)
+                return Deltas(values * batch.units, errors, is_pathwise)
     if not is_pathwise:
         return None
     # A larger family has fewer points a position, but its errors are of many independent scrambles.
-    numbers = tables.steps * len(family.assets)
+    numbers = tables.steps * tables.channels
     points = min(max(1 << (_MOST_NUMBERS // (numbers * len(family))).bit_length(), _FEWEST_POINTS), _MOST_POINTS)
     blocks = spans(len(family), min(max(_BLOCK // (points * numbers), 1), _MOST_IN_SCRAMBLE))
     means = [
         torch.cat([_along_paths(tables, block, spots, points, stream.child(scramble)) for block in blocks], dim=1)
         for scramble in range(_SCRAMBLES)
     ]
-    each = torch.stack(means) * family.units * torch.exp(-book.model.rate * family.dates[-1])
-    sums = each.new_zeros(_SCRAMBLES, len(errors)).index_add_(1, family.assets.flatten(), each.flatten(1))
+    each = torch.stack(means) * batch.units * torch.exp(-book.model.interest(0.0, batch.dates[-1]))
+    sums = each.new_zeros(_SCRAMBLES, len(errors)).index_add_(1, batch.assets.flatten(), each.flatten(1))
     return Deltas(each.mean(dim=0), sums.std(dim=0) / math.sqrt(_SCRAMBLES), True) if each.isfinite().all() else None
 
 
-def _along_paths(tables: Tables, positions: range, spots: Tensor, points: int, stream: Stream) -> Tensor:
+def _along_paths(tables: FamilyPaths, positions: range, spots: Tensor, points: int, stream: Stream) -> Tensor:
     """The mean derivative of the payoffs [symbols, positions]."""
-    pricing = Pricing(tables, Listed(torch.arange(positions.start, positions.stop), spots, points))
-    steps, legs = tables.steps, len(tables.assets)
-    normals = Sobol(stream.child(positions.start), range(points)).normals(steps * legs, points).view(steps, -1)
-    normals = normals if (smoothing := smoothing_matrix(steps)) is None else smoothing @ normals
-    early, late = pricing.correlated(normals.view(steps, legs, 1, 1, points)).tensor_split([len(pricing.before.drifts)])
-    before, after = pricing.before.exact(early), pricing.after.exact(late)
-    _, deltas = pricing.with_deltas(lambda starts: pricing.payoff_from_today(starts, [before], after))
+    legs = Legs(tables, Listed(torch.arange(positions.start, positions.stop), spots, points))
+    normals = Sobol(stream.child(positions.start), range(points)).normals(tables.steps * tables.channels, points)
+    normals = tables.after.correlated(legs.today, smoothed(normals.view(tables.steps, -1, 1, 1, points)))
+    early, late = normals.tensor_split([tables.before.steps])
+    _, deltas = legs.with_deltas(lambda today: legs.from_today(today, [early], late, None))
     return torch.stack(list(deltas)).mean(dim=(2, 3))

@@ -4,16 +4,12 @@ Contracts are written for tensors [positions, scenarios, samples]. Listed positi
 ones differ from sample to sample, so each draw is presented as a position with one scenario and one sample.
 """
 
-import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchrisk.errors import InputError
-from torchrisk.instruments import Instrument
 from torchrisk.noise import Noise
 
 
@@ -47,21 +43,10 @@ class Picks(ABC):
         found = next((entries for known, entries in self.fetched if known is table), None)
         return table.index_select(-1, self.positions)[..., None, None] if found is None else found
 
-    def contract(self, template: Instrument, terms: Mapping[str, Tensor]) -> Instrument:
-        stacked = copy.copy(template)
-        for name, table in terms.items():
-            object.__setattr__(stacked, name, self.terms(table))
-        return stacked
-
     def normals(self, noise: Noise, *dimensions: int) -> Tensor:
         """[*dimensions, *shape]"""
         count = torch.Size(dimensions).numel() * self.grid[0]
         return noise.normals(count, *self.grid[1:]).view(*dimensions, *self.shape)
-
-    def checked(self, contract: Instrument, method: str, values: object) -> Tensor:
-        if not isinstance(values, Tensor) or values.ndim not in (0, 3):
-            raise InputError(f"{type(contract).__name__}.{method} must return a tensor [positions, scenarios, samples]")
-        return values
 
     def some(self, draws: Tensor) -> "Scattered":
         """Just the draws at these places in the flattened grid."""

@@ -13,7 +13,7 @@ from torchrisk.noise import Stream
 from torchrisk.simulation.engine import LocalEngine
 from torchrisk.simulation.portfolio_problem import PortfolioProblem
 from torchrisk.simulation.subsampling.deltas import deltas_today
-from torchrisk.simulation.subsampling.families import FORMULA, TensorBook, drawn_members, tensor_book
+from torchrisk.simulation.subsampling.families import FORMULA, TensorBook, tensor_book
 from torchrisk.simulation.subsampling.picks import Listed
 from torchrisk.simulation.subsampling.schedules import Sizes
 from torchrisk.simulation.subsampling.terms import DELTA, Terms
@@ -29,14 +29,13 @@ _DEFENCE = 0.1
 _TAIL_MOVE = 3.0
 
 
-def why_whole(problem: object) -> str | None:
+def subsampling_refusal(problem: object) -> str | None:
     """The reason that a problem's positions cannot be drawn one by one, if there is one."""
-    if isinstance(problem, PortfolioProblem):
-        contracts = (problem.portfolio.positions[member].instrument for member in drawn_members(problem))
-        if any(item.pays_early or item.implied_vol is not None for item in contracts):
-            return "it has positions that pay early or have implied vols of their own"
-        return None if problem.model.is_lognormal and not problem.model.further_terms else "its model is not plain GBM"
-    return None if hasattr(problem, "tensor_book") else "it is not a book of positions"
+    return (
+        None
+        if isinstance(problem, PortfolioProblem) or hasattr(problem, "tensor_book")
+        else "it is not a book of positions"
+    )
 
 
 class Pilot:
@@ -58,7 +57,7 @@ class Pilot:
         self._moves = model.spot * model.vol * self.book.horizon**0.5
         self.loss_error = _TAIL_MOVE * float((errors * self._moves**2).sum().sqrt())
         """The standard error of a large loss that comes from simulated deltas."""
-        numbers = sum(family.dates.numel() for family in self.book.families)
+        numbers = sum(family.batch.dates.numel() for family in self.book.families)
         count = min(max(_MOST_NUMBERS // max(numbers, 1), _FEWEST_SCENARIOS), _MOST_SCENARIOS)
         self.scenarios: Tensor = problem.scenarios(count, self._stream.child("outer").noise())
         self.sizes, losses = self._measured()
@@ -84,16 +83,18 @@ class Pilot:
             rows, samples = self.scenarios.to(terms.dtype).contiguous(), 1 if family.route == FORMULA else 2
             squares, variances = [], []
             for block in spans(
-                len(family), max(block_size(_BLOCK, rows.device) // (len(rows) * samples * len(family.dates)), 1)
+                len(family), max(block_size(_BLOCK, rows.device) // (len(rows) * samples * terms.numbers), 1)
             ):
                 picks = Listed(torch.arange(block.start, block.stop, device=rows.device), rows, samples)
                 draws = terms.draw(picks, noise).cpu()
                 losses += torch.tensordot(terms.weights[block.start : block.stop], draws.double(), dims=1)
                 squares.append(draws.square().mean(dim=(1, 2)).double())
                 variances.append((draws[..., 0] - draws[..., -1]).square().mean(dim=1).double() / 2)
-            slopes = torch.zeros_like(self._moves).index_add_(0, family.assets.flatten(), terms.slopes.flatten())
+            slopes = torch.zeros_like(self._moves).index_add_(0, family.batch.assets.flatten(), terms.slopes.flatten())
             losses -= (prices[:, : len(slopes)] @ slopes)[:, None]
-            exposures = (self._moves[family.assets].sum(dim=0) + 1e-3 * self.book.model.spot[family.assets[0]]) ** 2
+            exposures = (
+                self._moves[family.batch.assets].sum(dim=0) + 1e-3 * self.book.model.spot[family.batch.assets[0]]
+            ) ** 2
             measured = (torch.cat(column) for column in (squares, variances))
             sizes.append(
                 Sizes(*((x + _DEFENCE * exposures * (x / exposures).mean()) * terms.weights**2 for x in measured))

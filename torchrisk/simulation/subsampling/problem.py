@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchrisk.errors import InputError, one_of, whole_number
 from torchrisk.noise import Noise
-from torchrisk.simulation.grid_values import GridError
+from torchrisk.pricing.grid_values import GridError
 from torchrisk.simulation.problem import Problem
 from torchrisk.simulation.subsampling.families import MILSTEIN
-from torchrisk.simulation.subsampling.pilot import pilot, why_whole
+from torchrisk.simulation.subsampling.pilot import pilot, subsampling_refusal
 from torchrisk.simulation.subsampling.schedules import METHODS, RANDOM, schedules
 from torchrisk.simulation.subsampling.sums import SummedProblem, TermSum, costs
 from torchrisk.simulation.subsampling.terms import CONTROL_VARIATES
@@ -45,7 +45,7 @@ class Subsampled(SummedProblem):
         self.milstein = (milstein,) if isinstance(milstein, str) else tuple(map(str, milstein))
         draws = None if draws is None else whole_number("draws", draws, most=2**24)
         self.problem: Any = cast(Any, problem.problem if isinstance(problem, Subsampled) else problem)
-        if reason := why_whole(self.problem):
+        if reason := subsampling_refusal(self.problem):
             raise InputError(f"subsampling and control_variates do not apply to this problem: {reason}. Remove them")
         found = pilot(self.problem, self.control_variates, self.milstein)
         chosen = schedules(method, found.families, found.sizes, draws)

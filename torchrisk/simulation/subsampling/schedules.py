@@ -6,15 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrisk.instruments.barrier import BarrierOption
+from torchrisk.pricing.repricing import formula_cost
 from torchrisk.simulation.subsampling.families import FORMULA, MILSTEIN
 from torchrisk.simulation.subsampling.terms import Terms
 
 NONE, RANDOM, STRATIFIED, MIXED = METHODS = "none", "random", "stratified", "mixed"
 
 _DRAWS = {RANDOM: 16, MIXED: 64}
-# Rough costs against that of simulating one price, as in `repricing`.
-_FORMULA, _BARRIER_FORMULA, _LOOKUP = 20.0, 120.0, 2.5
+# A rough cost against that of simulating one price, as in `repricing`.
+_LOOKUP = 2.5
 
 
 class Sizes(NamedTuple):
@@ -25,7 +25,7 @@ class Sizes(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """A family's part in a sample. Each position has one of three fates."""
+    """A family's part in a sample. Each position is priced by formula, always simulated, or sampled."""
 
     known: Tensor
     """Whether its closed form is taken once a scenario [positions]."""
@@ -44,9 +44,9 @@ class Schedule(NamedTuple):
 def work(terms: Terms, *, at_random: bool) -> float:
     """The cost of one draw, in simulated prices."""
     family = terms.family
-    lookups = at_random * _LOOKUP * (1 + len(family.dates) * len(family.assets))
+    lookups = at_random * _LOOKUP * (1 + len(family.batch.dates) * len(family.batch.assets))
     if family.route == FORMULA:
-        return lookups + (_BARRIER_FORMULA if isinstance(family.contract, BarrierOption) else _FORMULA)
+        return lookups + formula_cost(family.batch.contract)
     return lookups + family.size * (terms.paths + 4 * terms.is_pathwise) * (3 if family.route == MILSTEIN else 1)
 
 

@@ -20,7 +20,7 @@ from torchrisk.tensors import spans
 _BLOCK = 2**17
 
 
-class _Strand(NamedTuple):
+class _Scheduled(NamedTuple):
     """A family with its schedule, on the device."""
 
     terms: Terms
@@ -47,24 +47,27 @@ class TermSum:
         device: torch.device,
     ) -> None:
         self._book, self._dtype, self._device = book, dtype, device
-        self._strands: list[_Strand] = []
+        self._families: list[_Scheduled] = []
         slopes, self._offset = torch.zeros_like(book.model.spot), 0.0
         for terms, schedule in zip(families, schedules, strict=True):
-            slopes.index_add_(0, terms.family.assets.flatten(), terms.slopes.flatten())
+            slopes.index_add_(0, terms.family.batch.assets.flatten(), terms.slopes.flatten())
             self._offset += float(terms.offsets.sum())
             weights = terms.weights / schedule.expected.where(schedule.expected > 0, 1)
             places = schedule.known.nonzero()[:, 0].to(device), torch.repeat_interleave(schedule.counts).to(device)
             choices = Choices(schedule.chances, device) if schedule.draws else None
             tables = weights.to(device, terms.dtype), terms.family.parts.to(device)
             records = Records([*terms.needed, tables[0]] if schedule.draws else [])
-            self._strands.append(_Strand(terms, *places, choices, schedule.draws, *tables, records))
+            self._families.append(_Scheduled(terms, *places, choices, schedule.draws, *tables, records))
         self._offset -= float(slopes @ book.model.spot)
         self._slopes = slopes.to(device)
-        self.draws = sum(len(strand.listed) + strand.draws for strand in self._strands)
+        self.draws = sum(len(scheduled.listed) + scheduled.draws for scheduled in self._families)
         """In one sample."""
         self.parts = list(book.parts) if self.draws else []
         widest = max(
-            (_numbers(strand.terms) * max(strand.draws, min(len(strand.listed), 64)) for strand in self._strands),
+            (
+                _numbers(scheduled.terms) * max(scheduled.draws, min(len(scheduled.listed), 64))
+                for scheduled in self._families
+            ),
             default=1,
         )
         self.width = max(widest * 2**20 // _BLOCK, 1)
@@ -73,44 +76,45 @@ class TermSum:
         """All but the sampled terms, less the means of their controls."""
         loss = self._book.rest.loss(scenarios) - self._offset - scenarios[:, : len(self._slopes)] @ self._slopes
         rows = scenarios.contiguous()
-        for strand in self._strands:
-            for picks in self._listed(strand.terms, strand.known, rows, 1):
-                draws = strand.terms.draw(picks, Stream(0).noise())
-                loss = loss + strand.weights.index_select(0, picks.positions) @ draws[..., 0]
+        for scheduled in self._families:
+            for picks in self._listed(scheduled.terms, scheduled.known, rows, 1):
+                draws = scheduled.terms.draw(picks, Stream(0).noise())
+                loss = loss + scheduled.weights.index_select(0, picks.positions) @ draws[..., 0]
         return loss
 
     def simulated_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
         total = scenarios.new_zeros(len(scenarios) * samples, dtype=self._dtype)
-        for strand, picks, draws in self._draws(scenarios, samples, noise):
-            weights = picks.terms(strand.weights).expand(len(picks.positions), 1, 1).flatten()
+        for scheduled, picks, draws in self._draws(scenarios, samples, noise):
+            weights = picks.terms(scheduled.weights).expand(len(picks.positions), 1, 1).flatten()
             total += weights @ draws if isinstance(picks, Listed) else (draws * weights.reshape_as(draws)).sum(dim=0)
         return total.view(-1, samples)
 
     def part_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
         total = scenarios.new_zeros(len(self.parts), len(scenarios) * samples, dtype=self._dtype)
-        for strand, picks, draws in self._draws(scenarios, samples, noise):
+        for scheduled, picks, draws in self._draws(scenarios, samples, noise):
             weights, parts = (
-                table.index_select(0, picks.positions).view(len(draws), -1) for table in (strand.weights, strand.parts)
+                table.index_select(0, picks.positions).view(len(draws), -1)
+                for table in (scheduled.weights, scheduled.parts)
             )
             total.scatter_add_(0, parts.expand_as(draws), (weights * draws).to(self._dtype))
         return total.view(len(self.parts), len(scenarios), samples)
 
-    def _draws(self, scenarios: Tensor, samples: int, noise: Noise) -> Iterator[tuple[_Strand, Picks, Tensor]]:
+    def _draws(self, scenarios: Tensor, samples: int, noise: Noise) -> Iterator[tuple[_Scheduled, Picks, Tensor]]:
         """With their values [draws, scenarios x samples]."""
-        versions = {dtype: scenarios.to(dtype).contiguous() for dtype in {each.terms.dtype for each in self._strands}}
-        for strand in self._strands:
-            rows = versions[strand.terms.dtype]
-            for picks in self._picks(strand, rows, samples, noise):
-                yield strand, picks, strand.terms.draw(picks, noise).reshape(picks.grid[0], -1)
+        versions = {dtype: scenarios.to(dtype).contiguous() for dtype in {each.terms.dtype for each in self._families}}
+        for scheduled in self._families:
+            rows = versions[scheduled.terms.dtype]
+            for picks in self._picks(scheduled, rows, samples, noise):
+                yield scheduled, picks, scheduled.terms.draw(picks, noise).reshape(picks.grid[0], -1)
 
-    def _picks(self, strand: _Strand, rows: Tensor, samples: int, noise: Noise) -> Iterator[Picks]:
-        yield from self._listed(strand.terms, strand.listed, rows, samples)
-        if strand.choices is not None:
+    def _picks(self, scheduled: _Scheduled, rows: Tensor, samples: int, noise: Noise) -> Iterator[Picks]:
+        yield from self._listed(scheduled.terms, scheduled.listed, rows, samples)
+        if scheduled.choices is not None:
             numbers = torch.arange(len(rows), device=rows.device)[:, None]
-            for block in self._spans(strand.terms, strand.draws, len(rows) * samples):
+            for block in self._spans(scheduled.terms, scheduled.draws, len(rows) * samples):
                 grid = len(block), len(rows), samples
-                picks = Scattered(strand.choices.draw(len(block) * len(rows) * samples, noise), rows, grid, numbers)
-                picks.fetched = strand.records.at(picks.positions)
+                picks = Scattered(scheduled.choices.draw(len(block) * len(rows) * samples, noise), rows, grid, numbers)
+                picks.fetched = scheduled.records.at(picks.positions)
                 yield picks
 
     def _listed(self, terms: Terms, positions: Tensor, scenarios: Tensor, samples: int) -> Iterator[Listed]:
@@ -140,7 +144,7 @@ class SummedProblem:
 
 
 def _numbers(terms: Terms) -> int:
-    return 1 if terms.family.route == FORMULA else len(terms.family.assets) * len(terms.family.dates)
+    return 1 if terms.family.route == FORMULA else terms.numbers
 
 
 class Costs(NamedTuple):

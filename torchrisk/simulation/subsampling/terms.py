@@ -1,17 +1,18 @@
 """One position's term of the loss, by each of the three routes, with its control variates: section 3."""
 
+import functools
 import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchrisk.noise import Noise
+from torchrisk.noise import Noise, Stream
 from torchrisk.simulation.subsampling.deltas import Deltas
 from torchrisk.simulation.subsampling.families import EXACT, FORMULA, MILSTEIN, Family, TensorBook
-from torchrisk.simulation.subsampling.milstein import LEVEL_ODDS, add_corrections
-from torchrisk.simulation.subsampling.picks import Picks
-from torchrisk.simulation.subsampling.pricing import Pricing, Tables
+from torchrisk.simulation.subsampling.legs import FamilyPaths, Legs
+from torchrisk.simulation.subsampling.milstein import LEVEL_ODDS, Milstein, add_corrections
+from torchrisk.simulation.subsampling.picks import Listed, Picks
 
 DELTA, ANTITHETIC, SHARED_PATHS = CONTROL_VARIATES = "delta", "antithetic", "shared_paths"
 
@@ -34,22 +35,27 @@ class Terms:
         device: torch.device,
     ) -> None:
         self.family, self.dtype = family, torch.float64 if family.route == FORMULA else dtype
-        self._tables = Tables(family, book, self.dtype, device)
+        self._paths = FamilyPaths(family, book, self.dtype, device)
+        self.numbers = self._paths.after.steps * self._paths.channels
+        """The normals of a path from the horizon."""
         has_paths = family.route != FORMULA and SHARED_PATHS in controls
         self._signs: Sequence[int] = [1, -1][: has_paths * (1 + (ANTITHETIC in controls))]
         """Of the normals up to the horizon, for each path from today."""
         self._has_delta = deltas is not None
         self.is_pathwise = has_paths and deltas is not None and deltas.is_pathwise
 
-        rate, scale = book.model.rate, book.rest.scale
-        discounts = 1.0 if family.route == FORMULA else torch.exp(-rate * (family.dates[-1] - book.horizon))
-        self.weights = scale * family.units * discounts
+        model, batch, scale = book.model, family.batch, book.rest.scale
+        discounts = 1.0 if family.route == FORMULA else torch.exp(-model.interest(book.horizon, batch.dates[-1]))
+        self.weights = scale * batch.units * discounts
         """What one unit of a draw adds to the loss [positions]."""
-        accrual = scale * math.exp(rate * book.horizon)
+        accrual = scale * math.exp(model.interest(0.0, book.horizon))
         self.offsets = accrual * family.values
-        self.slopes = accrual * deltas.values if deltas else family.values.new_zeros(family.assets.shape)
+        self.slopes = accrual * deltas.values if deltas else family.values.new_zeros(batch.assets.shape)
         per_unit = torch.where(self.weights == 0, 0, 1 / self.weights)
-        self._offsets, self._slopes = (self._tables.kept(table * per_unit) for table in (self.offsets, self.slopes))
+        self._offsets, self._slopes = (
+            self._paths.tables.kept(table * per_unit) for table in (self.offsets, self.slopes)
+        )
+        self._columns = max([len(model.factors), *(column + 1 for own in book.states.values() for column in own)])
 
     @property
     def paths(self) -> float:
@@ -59,44 +65,42 @@ class Terms:
             return paths
         return paths * (1 + 2 / LEVEL_ODDS) + len(self._signs) * self.is_pathwise
 
-    @property
+    @functools.cached_property
     def needed(self) -> list[Tensor]:
-        """The tables [..., positions] that a draw reads."""
-        tables = self._tables
-        own = [tables.vols, tables.dividends, tables.correlations] if self.family.route == FORMULA else tables.after
-        control = tables.before if self._signs else [self._offsets]
-        slopes = [self._slopes] * (self._has_delta and not self.is_pathwise)
-        return [*tables.terms.values(), tables.spots, *own, *control, *slopes]
+        """The tables [..., positions] that a draw reads, as a trial shows."""
+        device = self._offsets.device
+        trial = Listed(torch.zeros(1, dtype=torch.long, device=device), self._offsets.new_ones(1, self._columns), 1)
+        self.draw(trial, Stream(0, device=device).noise())
+        own = [self._offsets] * (not self._signs) + [self._slopes] * (self._has_delta and not self.is_pathwise)
+        return [*self._paths.in_use(), *own]
 
     def draw(self, picks: Picks, noise: Noise) -> Tensor:
         """[*picks.shape], to be multiplied by `weights`."""
-        pricing, signs = Pricing(self._tables, picks), self._signs
+        paths, legs, signs = self._paths, Legs(self._paths, picks), self._signs
         if self.family.route == FORMULA:
-            value = pricing.closed_form(self._tables.horizon, pricing.prices)
-            return (self._control_with_no_path(pricing) - value).expand(picks.shape)
-
-        split, is_exact = len(pricing.before.drifts) if signs else 0, self.family.route == EXACT
-        normals = picks.normals(noise, split + len(pricing.after.drifts), len(pricing.spots)).to(self.dtype)
-        early, late = pricing.correlated(normals).tensor_split([split])
-        after = pricing.after.exact(late) if is_exact else pricing.after.milstein(late[None])
-        befores = [
-            pricing.before.exact(early, s) if is_exact else pricing.before.milstein(early[None], s) for s in signs
-        ]
+            return (self._control_with_no_path(legs) - legs.later.closed_form()).expand(picks.shape)
+        split, scheme = paths.before.steps if signs else 0, None if self.family.route == EXACT else Milstein()
+        normals = picks.normals(noise, split + paths.after.steps, paths.channels).to(self.dtype)
+        early, late = paths.after.correlated(legs.later, normals).tensor_split([split])
+        earlies = [early if sign > 0 else -early for sign in signs]
+        given = ([own[..., None] for own in earlies], late[..., None]) if scheme else (earlies, late)
+        onward = legs.onward(given[1], scheme)
         if self.is_pathwise:
-            # The derivative's mean is known for the lognormal path, which on the same normals is near Milstein's.
-            exact = befores if is_exact else [pricing.before.exact(early, sign) for sign in signs]
-            onward = after if is_exact else pricing.after.exact(late)
-            today, deltas = pricing.with_deltas(lambda starts: pricing.payoff_from_today(starts, exact, onward))
-            today = today if is_exact else pricing.payoff_from_today(pricing.spots, befores, after)
-            control = pricing.first_order(deltas).add_(today).div_(len(signs))
+            # The derivative's mean is known for the exact path, which on the same normals is near Milstein's.
+            today, deltas = legs.with_deltas(
+                lambda own: legs.from_today(own, earlies, late, None if scheme else onward)
+            )
+            control = legs.first_order(deltas) + (
+                legs.from_today(legs.today, *given, onward, scheme) if scheme else today
+            )
         elif signs:
-            control = pricing.payoff_from_today(pricing.spots, befores, after) / len(signs)
-            control = control + pricing.first_order(picks.terms(self._slopes).unbind()) if self._has_delta else control
+            control = legs.from_today(legs.today, *given, onward, scheme)
+            control = control + legs.first_order(picks.terms(self._slopes).unbind()) if self._has_delta else control
         else:
-            control = self._control_with_no_path(pricing)
-        draws = (control - pricing.payoff_from_horizon(after)).expand(picks.shape)
-        return draws if is_exact else add_corrections(draws.contiguous(), pricing, signs, noise)
+            control = self._control_with_no_path(legs)
+        draws = (control - legs.from_horizon(onward)).expand(picks.shape)
+        return add_corrections(draws.contiguous(), legs, signs, noise) if scheme else draws
 
-    def _control_with_no_path(self, pricing: Pricing) -> Tensor:
-        value = pricing.picks.terms(self._offsets)
-        return pricing.first_order(pricing.picks.terms(self._slopes).unbind()).add_(value) if self._has_delta else value
+    def _control_with_no_path(self, legs: Legs) -> Tensor:
+        value = legs.picks.terms(self._offsets)
+        return legs.first_order(legs.picks.terms(self._slopes).unbind()).add_(value) if self._has_delta else value

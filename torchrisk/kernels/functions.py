@@ -1,0 +1,73 @@
+"""The float32 functions that generated kernels call. None has a branch or a library call, so loops become SIMD code."""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+from numpy import float32, uint64
+from scipy import special
+
+from torchrisk.noise import compiled
+
+ZERO, HALF, ONE, TWO, LOG2_E = map(float32, (0, 0.5, 1, 2, math.log2(math.e)))
+
+_function = numba.njit(forceinline=True, **compiled.OPTIONS)
+exp2, _log = _function(compiled.exp2.py_func), _function(compiled.log.py_func)
+
+# exp(x^2) erfc(x) = t p(t) with t = 2 / (2 + x), and p interpolated at Chebyshev points to float32's rounding.
+_NODES = (np.polynomial.chebyshev.chebpts1(12) + 1) / 2
+_SERIES = tuple(
+    map(float32, np.polynomial.polynomial.polyfit(2 * _NODES - 1, special.erfcx(2 / _NODES - 2) / _NODES, 11))
+)
+
+
+@_function
+def log(x: Any) -> Any:
+    return _log(x) if (x > ZERO) & (x < float32(np.inf)) else float32(-np.inf) if x == ZERO else np.sqrt(x)
+
+
+@_function
+def maximum(x: Any, y: Any) -> Any:
+    """A NaN stays a NaN, as in torch."""
+    return x if (x > y) | (x != x) else y
+
+
+@_function
+def minimum(x: Any, y: Any) -> Any:
+    return x if (x < y) | (x != x) else y
+
+
+@_function
+def _tail(x: Any) -> Any:
+    t = TWO / (TWO + abs(x))
+    u, c = TWO * t - ONE, _SERIES
+    high = c[6] + u * (c[7] + u * (c[8] + u * (c[9] + u * (c[10] + u * c[11]))))
+    return t * (c[0] + u * (c[1] + u * (c[2] + u * (c[3] + u * (c[4] + u * (c[5] + u * high))))))
+
+
+@_function
+def erfc(x: Any) -> Any:
+    tail = _tail(x) * exp2(maximum(-LOG2_E * x * x, float32(-100)))
+    return TWO - tail if x < ZERO else tail
+
+
+@_function
+def erfcx(x: Any) -> Any:
+    return TWO * exp2(LOG2_E * x * x) - _tail(x) if x < ZERO else _tail(x)
+
+
+@compiled.kernel
+def spread(out: Any, offset: Any, values: Any, lane: int, start: Any, size: Any, samples: Any) -> None:
+    """Fill a tile of `out` with a lane's `values` [lanes, scenarios or 1], each for its scenario's samples."""
+    done = uint64(0)
+    if samples == 1 and values.shape[1] > 1:
+        for path in range(size):
+            out[offset + path] = values[lane, start + path]
+        return
+    scenario, run = (start // samples, samples - start % samples) if values.shape[1] > 1 else (uint64(0), size)
+    while done < size:
+        value, first, run = values[lane, scenario], offset + done, min(run, size - done)
+        for path in range(run):
+            out[first + path] = value
+        done, scenario, run = done + run, scenario + uint64(1), samples

@@ -1,0 +1,109 @@
+"""A generated kernel with its tables: lanes of steps, each of which reads rows, updates what is carried, and writes."""
+
+import logging
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrisk.kernels.cache import compiled_kernel
+from torchrisk.kernels.source import TILE, Body, Place, Row, kernel_source
+from torchrisk.kernels.tracing import NotTraceableError, Trace
+
+
+class Recorder:
+    """What the steps of one kind do. `steps` [steps] are their numbers, and any real tensor has an entry for each."""
+
+    def __init__(self, steps: Tensor) -> None:
+        self.steps, self.trace = steps, Trace()
+        self.rows: list[Tensor] = []
+        self.writes: dict[Hashable, Any] = {}
+
+    def carried(self, name: str) -> Tensor:
+        return self.trace.input(name)
+
+    def carry(self, name: str, value: Tensor | float) -> None:
+        if value is not self.trace.input(name):
+            self.writes[name] = value
+
+    def read(self, array: str, rows: Tensor) -> Tensor:
+        return self.trace.input((array, self._slot(rows)))
+
+    def write(self, array: str, rows: Tensor, value: Tensor | float) -> None:
+        self.writes[array, self._slot(rows)] = value
+
+    def _slot(self, rows: Tensor) -> int:
+        slot = next((slot for slot, known in enumerate(self.rows) if known.equal(rows)), len(self.rows))
+        self.rows[slot : slot + 1] = [rows]
+        return slot
+
+
+class Scan:
+    """Each lane has so many `counts` of the steps, whose `kinds` [steps] are given lane by lane.
+
+    `record` is called once for each kind.
+    """
+
+    def __init__(self, counts: Tensor, kinds: Tensor, record: Callable[[int, Recorder], None]) -> None:
+        distinct, numbers = kinds.unique(return_inverse=True)
+        recorders = [Recorder((kinds == kind).nonzero()[:, 0]) for kind in distinct]
+        for kind, recorder in zip(distinct.tolist(), recorders, strict=True):
+            record(kind, recorder)
+        programs = [own.trace.program(list(own.writes.values())) for own in recorders]
+        read = [key for program in programs for key in program.inputs]
+        keys = [*read, *(key for own in recorders for key in own.writes)]
+        self._arrays = list(dict.fromkeys(key[0] for key in keys if isinstance(key, tuple)))
+        self.carried: list[str] = list(dict.fromkeys(key for key in read if isinstance(key, str)))
+        """The names whose first values the kernel needs."""
+
+        def place(key: Any) -> Place:
+            return self.carried.index(key) if isinstance(key, str) else Row(self._arrays.index(key[0]), key[1])
+
+        bodies = []
+        for own in recorders:
+            writes = {key: value for key, value in own.writes.items() if key in self.carried or isinstance(key, tuple)}
+            program = own.trace.program(list(writes.values()))
+            bodies.append(Body(program, list(map(place, program.inputs)), list(map(place, writes))))
+        self._source = kernel_source(bodies, len(self._arrays), len(self.carried))
+        places = _table(recorders, [own.rows for own in recorders], torch.long)
+        terms = _table(recorders, [body.program.constants for body in bodies], torch.float32)
+        firsts = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
+        self._tables = [own.numpy() for own in (firsts, numbers, places, terms)]
+
+    def __call__(self, arrays: Mapping[str, Tensor], first: Callable[[str], Tensor | float]) -> None:
+        """Run on contiguous float32 `arrays` [rows, scenarios, samples].
+
+        `first` gives what is carried into a lane's first step: a number, or [lanes or 1, scenarios or 1, 1].
+        """
+        _, scenarios, samples = arrays[self._arrays[0]].shape
+        starts = []
+        for value in map(first, self.carried):
+            values = value.numpy()[..., 0] if isinstance(value, Tensor) else np.full((1, 1), value)
+            starts.append(np.empty((len(self._tables[0]) - 1, values.shape[1]), np.float32))
+            starts[-1][:] = values
+        rows, carry = (arrays[name].numpy().ravel() for name in self._arrays), np.empty(TILE * len(starts), np.float32)
+        compiled_kernel(self._source)(scenarios * samples, samples, *self._tables, carry, *rows, *starts)
+
+
+def traced(counts: Tensor, kinds: Tensor, record: Callable[[int, Recorder], None]) -> Scan | None:
+    """The `Scan`, or None if a step is not elementwise arithmetic. It then runs in torch, where any fault shows."""
+    try:
+        return Scan(counts, kinds, record)
+    except MemoryError:
+        raise
+    except Exception as error:
+        logging.getLogger("torchrisk").debug("No kernel was generated: %r", error)
+        return None
+
+
+def _table(recorders: Sequence[Recorder], columns: Sequence[Sequence[Tensor | float]], dtype: torch.dtype) -> Tensor:
+    """[steps, columns], from the columns of each recorder's steps."""
+    table = torch.zeros(sum(len(own.steps) for own in recorders), max(map(len, columns)) + 1, dtype=dtype)
+    for recorder, own in zip(recorders, columns, strict=True):
+        for number, column in enumerate(torch.as_tensor(column, dtype=dtype) for column in own):
+            if column.shape not in ((), (1,), recorder.steps.shape):
+                raise NotTraceableError("a tensor that is not one of the terms")
+            table[recorder.steps, number] = column
+    return table

@@ -1,0 +1,75 @@
+"""Linear maps of independent normals that keep or set their law: correlation, and an order that suits Sobol points."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import float32, uint64
+from torch import Tensor
+
+from torchrisk.noise.compiled import kernel, suits_as_is
+
+# The transform is a dense matrix, whose cost grows with the square of the steps.
+_MOST_SMOOTHED_STEPS = 400
+# Up to so many rows, one pass over a tile is faster than to gather them for a product of matrices.
+_MOST_IN_KERNEL, _TILE = 16, 256
+
+
+@functools.lru_cache(64)
+def smoothing_matrix(steps: int) -> Tensor | None:
+    """An orthogonal matrix [steps, steps] of the increments of a Brownian motion's principal components.
+
+    The first normals then shape the whole path and later ones add detail. The law is the same, and Sobol points,
+    which are best in their first dimensions, gain much from it.
+    """
+    if not 1 < steps <= _MOST_SMOOTHED_STEPS:
+        return None
+    odd = 2 * torch.arange(steps, dtype=torch.float64) + 1
+    return torch.cos(odd[:, None] * odd * (math.pi / (4 * steps + 2))) * math.sqrt(4 / (2 * steps + 1))
+
+
+class Mixing:
+    """Multiplies each set of `rows` [sets][size] by its own one of `matrices` [sets or 1, size, size], in place."""
+
+    def __init__(
+        self, rows: Sequence[Sequence[int]], matrices: Tensor, dtype: torch.dtype, device: torch.device
+    ) -> None:
+        self._rows, self._matrices = torch.tensor(rows, device=device), matrices.to(device, dtype).contiguous()
+
+    def __call__(self, normals: Tensor) -> None:
+        size = self._rows.shape[1]
+        if size <= _MOST_IN_KERNEL and suits_as_is(normals):
+            _mix(normals.numpy().ravel(), normals[0].numel(), self._rows.numpy(), self._matrices.numpy())
+            return
+        independent = normals.index_select(0, self._rows.view(-1)).view(len(self._rows), size, -1)
+        normals.index_copy_(0, self._rows.view(-1), (self._matrices @ independent).view(-1, *normals.shape[1:]))
+
+
+@kernel
+def _mix(normals: Any, paths: int, rows: Any, matrices: Any) -> None:
+    size = rows.shape[1]
+    held, weights = np.zeros((size + 3) * _TILE, float32), np.zeros(size + 3, float32)
+    for number in range(len(rows)):
+        matrix = matrices[number % len(matrices)]
+        for start in range(0, paths, _TILE):
+            count = uint64(min(_TILE, paths - start))
+            for row in range(size):
+                source, target = uint64(rows[number, row] * paths + start), uint64(row * _TILE)
+                for path in range(count):
+                    held[target + path] = normals[source + path]
+            for row in range(size):
+                target = uint64(rows[number, row] * paths + start)
+                for column in range(size):
+                    weights[column] = matrix[row, column]
+                for column in range(0, size, 4):
+                    a, b, c, d = weights[column], weights[column + 1], weights[column + 2], weights[column + 3]
+                    kept, first = float32(column > 0), uint64(column * _TILE)
+                    for path in range(count):
+                        at = first + path
+                        total = kept * normals[target + path] + a * held[at] + b * held[at + uint64(_TILE)]
+                        normals[target + path] = (
+                            total + c * held[at + uint64(2 * _TILE)] + d * held[at + uint64(3 * _TILE)]
+                        )

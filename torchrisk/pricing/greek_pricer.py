@@ -1,0 +1,119 @@
+"""The Greeks of every position of a book, as the rows of one tensor."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrisk.errors import listing
+from torchrisk.pricing.batches import batches, table
+from torchrisk.pricing.formula_greeks import FormulaGreeks
+from torchrisk.pricing.grid_greeks import GridGreeks, grid_greeks
+from torchrisk.pricing.layout import BookLayout
+from torchrisk.pricing.path_greeks import BUMPED, CONTINUOUS, JUMPING, PathGreeks
+from torchrisk.pricing.valuers import FORMULA, GRID, valuer
+from torchrisk.times import INSTANT
+
+_SYMBOL_AXES = {"delta": 1, "gamma": 2, "vega": 1}
+_Item = FormulaGreeks | GridGreeks | PathGreeks
+
+
+class GreekRow(NamedTuple):
+    member: int
+    """The position's number."""
+    greek: str
+    legs: tuple[int, ...]
+    """Which of its symbols the derivative is by."""
+
+
+class GreekPricer:
+    """The Greeks `names` of a layout's positions, in float64, times their units.
+
+    Positions on one symbol take the same normals, in order of their dates, so that hedges still cancel.
+    """
+
+    def __init__(
+        self, layout: BookLayout, names: Sequence[str], members: Sequence[int] | None = None, *, is_bumped: bool = False
+    ) -> None:
+        model, portfolio, time = layout.model, layout.portfolio, layout.time
+        self._names = names
+        methods: dict[str, list[int]] = {name: [] for name in (FORMULA, GRID, CONTINUOUS, JUMPING, BUMPED)}
+        for member in [*layout.known, *layout.simulated] if members is None else members:
+            method = _method(layout, member)
+            methods[BUMPED if is_bumped and method in (CONTINUOUS, JUMPING) else method].append(member)
+        self._formulas: list[FormulaGreeks | GridGreeks] = [
+            FormulaGreeks(batch, layout, names, is_bumped=is_bumped)
+            for batch in batches(portfolio, methods.pop(FORMULA), model, time)
+        ]
+        self._formulas += grid_greeks(layout, methods.pop(GRID), names)
+        paths = [
+            PathGreeks(batch, layout, names, method)
+            for method, group in methods.items()
+            for batch in batches(portfolio, group, model, time, own_paths=True)
+        ]
+        dimensions = {need: row for row, need in enumerate(sorted({need for item in paths for need in item.needs}))}
+        for own in paths:
+            own.use_normals([dimensions[need] for need in own.needs])
+        self.dimensions = len(dimensions)
+        self.width = max(
+            [1, self.dimensions // 16, *(own.width for own in paths), *(len(x.members) for x in self._formulas)]
+        )
+        items: list[_Item] = [*self._formulas, *paths]
+        units = (table([portfolio.positions[member].units for member in item.members]) for item in items)
+        self._items = [(item, own[:, None].to(layout.device)) for item, own in zip(items, units, strict=True)]
+        self.rows = [
+            GreekRow(member, name, legs)
+            for item in items
+            for name in names
+            for legs in itertools.product(range(item.legs), repeat=_SYMBOL_AXES.get(name, 0))
+            for member in item.members
+        ]
+        by_formula = {member for item in items if isinstance(item, FormulaGreeks) for member in item.members}
+        self._formula_rows = sum(row.member in by_formula for row in self.rows)
+        rough = [
+            portfolio.describe(at) for own in paths if own.method == BUMPED and not is_bumped for at in own.members
+        ]
+        self.warnings = [
+            f"The Greeks of {listing(rough)} are differences, whose error no interval covers: the path has no density, "
+            "because a vol is or can stay zero, symbols move as one, or a date is today or repeated."
+        ] * (bool(rough) and set(names) != {"value"})
+
+    def exact(self, factors: Tensor) -> Tensor:
+        """The first rows [rows, scenarios], those that take no paths, given `factors` [factors, scenarios]."""
+        return self._rows(self._items[: len(self._formulas)], factors, factors)
+
+    def errors(self, factors: Tensor) -> Tensor:
+        """The grid's error in the same rows, which is zero for closed forms."""
+        pieces = [
+            (found[name] * units).abs()
+            for item, units in self._items
+            if isinstance(item, GridGreeks) and (found := item.errors(factors, self._names))
+            for name in self._names
+        ]
+        return torch.cat([factors.new_zeros(self._formula_rows, factors.shape[1]), *pieces])
+
+    def sampled(self, factors: Tensor, normals: Tensor) -> Tensor:
+        """The other rows, as means over the samples of `normals` [dimensions, scenarios or 1, samples]."""
+        return self._rows(self._items[len(self._formulas) :], factors, normals.double())
+
+    def _rows(self, items: Sequence[tuple[_Item, Tensor]], factors: Tensor, normals: Tensor) -> Tensor:
+        pieces = [factors[:0]]
+        for item, units in items:
+            found = item(factors, normals, self._names)
+            pieces += [(found[name] * units).flatten(0, -2) for name in self._names if name in found]
+        return torch.cat(pieces)
+
+
+def _method(layout: BookLayout, member: int) -> str:
+    model, item = layout.model, layout.portfolio.positions[member].instrument
+    if member not in layout.simulated:
+        return GRID if member in layout.tabulated and valuer(item, model, layout.time) == GRID else FORMULA
+    assets = [model.index(symbol) for symbol in item.symbols]
+    dates = [layout.time, *item.dates()[item.past_dates(layout.time) :]]
+    least = float(torch.linalg.eigvalsh(model.correlation[assets][:, assets])[0]) if len(assets) > 1 else 1.0
+    has_noise = all(model.pricing_vol(at, item.implied_vol) and model.process(at).still_chance(1) < 1 for at in assets)
+    if least > 1e-8 and has_noise and all(a + INSTANT < b for a, b in itertools.pairwise(dates)):
+        return CONTINUOUS if item.is_continuous(model) else JUMPING
+    return FORMULA if item.has_closed_form(model, layout.time) else BUMPED

@@ -1,0 +1,143 @@
+"""Values positions on risk-neutral paths that they share."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from torchrisk.instruments import Portfolio
+from torchrisk.models import Model, RiskNeutralPaths
+from torchrisk.noise import Noise
+from torchrisk.noise.compiled import suits_as_is
+from torchrisk.pricing.advance import payments
+from torchrisk.pricing.batches import Batch, StateColumns, batches
+from torchrisk.pricing.payoff_kernel import PayoffKernel
+from torchrisk.pricing.positions import BatchTables, Everything, Positions
+from torchrisk.pricing.repricing import by_vol, strand
+from torchrisk.pricing.timeline import Timeline
+from torchrisk.tensors import Rows
+
+# A kernel holds no payoffs, so its blocks can be longer. The torch code must still be able to take them over.
+_KERNEL_SAVING = 4
+
+
+class PathPricer:
+    """Samples of minus `scale` times the value at `time` of some positions: their share of the loss.
+
+    The positions in one of `groups` share paths, and groups are independent. `parts` maps a position's
+    number to its part's.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        portfolio: Portfolio,
+        groups: Sequence[Sequence[int]],
+        time: float,
+        states: StateColumns,
+        dtype: torch.dtype,
+        device: torch.device,
+        *,
+        parts: Mapping[int, int] | None = None,
+        scale: float = 1.0,
+        smooth_first: bool = False,
+    ) -> None:
+        group_of = {member: number for number, group in enumerate(groups) for member in group}
+        self._sums = {
+            "book": dict.fromkeys(group_of, 0),
+            "part": group_of if parts is None else parts,
+            "group": group_of,
+        }
+        self._counts = {"book": 1, "part": max(self._sums["part"].values(), default=-1) + 1, "group": len(groups)}
+        sharing = [own for group in groups for own in by_vol(portfolio, group)]
+        strand_of = {member: number for number, own in enumerate(sharing) for member in own}
+        strands = [strand(model, [portfolio.positions[member].instrument for member in own], time) for own in sharing]
+        found, self._dtype = batches(portfolio, group_of, model, time), dtype
+        fields = sorted({name for batch in found for name in seen_fields(batch, model)} - {"price"})
+        self._paths = RiskNeutralPaths(model, time, strands, dtype, device, smooth_first=smooth_first, fields=fields)
+        self._batches = []
+        for batch in found:
+            tables, own = BatchTables(batch, model, states, dtype, device), [strand_of[at] for at in batch.members]
+            self._batches.append(_Payoffs(tables, states, self._paths, own, self._sums, scale))
+        self.is_fused = (
+            dtype == torch.float32 and device.type == "cpu" and all(own.kernel.suits for own in self._batches)
+        )
+        widest = max((len(batch) * len(batch.dates) for batch in found), default=0)
+        self.width = max(self._paths.width, widest // _KERNEL_SAVING if self.is_fused else widest)
+        self.dimensions = self._paths.dimensions
+
+    def losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
+        """The positions' sum [scenarios, samples], given `scenarios` [scenarios, factors]."""
+        return self._summed(scenarios, samples, noise, "book")[0]
+
+    def split_losses(self, scenarios: Tensor, samples: int, noise: Noise, *, by_group: bool = False) -> Tensor:
+        """Each part [parts, scenarios, samples], or each group."""
+        return self._summed(scenarios, samples, noise, "group" if by_group else "part")
+
+    def _summed(self, scenarios: Tensor, samples: int, noise: Noise, by: str) -> Tensor:
+        fields = self._paths.sample(scenarios.T, samples, noise)
+        is_plain = suits_as_is(fields["price"]) and not scenarios.requires_grad
+        # A lone position's payoffs take the place of its prices, while those are still in the cache.
+        is_lone = is_plain and self.dimensions == len(self._sums[by]) == self._counts[by] == 1
+        if is_lone and self._batches[0].kernel.add(fields, scenarios.T, None):
+            return fields["price"]
+        total = scenarios.new_zeros(self._counts[by], len(scenarios), samples, dtype=self._dtype)
+        for batch in self._batches:
+            if not (is_plain and batch.kernel.add(fields | {"total": total}, scenarios.T, by)):
+                batch.add(fields, scenarios.T, total, by)
+        return total
+
+
+def seen_fields(batch: Batch, model: Model) -> list[str]:
+    """Those that a batch's events hold."""
+    item, processes = batch.contract, list(map(model.process, batch.assets[:, 0].tolist()))
+    may_jump = any(own.has_jumps for own in processes) or item.sees_cash_dividends(model, 0.0)
+    watched = ["log", "variance", *["before"] * may_jump] * bool(item.watched_sides())
+    return ["price", *watched, *["factor"] * (item.policy is not None and any(own.has_variance for own in processes))]
+
+
+class _Payoffs:
+    """Those of one batch, whose positions are on these `strands` of the `paths`."""
+
+    def __init__(
+        self,
+        tables: BatchTables,
+        states: StateColumns,
+        paths: RiskNeutralPaths,
+        strands: Sequence[int],
+        sums: Mapping[str, Mapping[int, int]],
+        scale: float,
+    ) -> None:
+        batch, model, device = tables.batch, tables.model, tables.device
+        # Only under GBM is the path between two dates one Brownian bridge.
+        is_bridged = not any(model.dynamics_of(batch.contract.symbols)) and not batch.contract.sees_cash_dividends(
+            model, batch.time
+        )
+        every_step, grids = bool(batch.contract.watched_sides()) and not is_bridged, [paths.times[at] for at in strands]
+        self._timeline, places = Timeline.on_grids(tables, batch.time, math.inf, grids, every_step=every_step)
+        lanes = zip(strands, batch.assets.T.tolist(), places.T.tolist(), strict=True)
+        rows = [
+            [[own[at] for at in steps] for own in (paths.rows(number, x) for x in assets)]
+            for number, assets, steps in lanes
+        ]
+        by_leg = torch.tensor(rows).permute(1, 2, 0)
+        self._rows = [Rows(own.flatten().tolist(), device) for own in by_leg]
+        weights = -scale * batch.units * torch.exp(-model.interest(batch.time, tables.expiries))
+        targets = {by: torch.tensor([to[at] for at in batch.members]) for by, to in sums.items()}
+        self._weights, self._targets = weights.to(device, tables.dtype), {by: x.to(device) for by, x in targets.items()}
+        self.kernel = PayoffKernel(self._timeline, states, by_leg, weights, targets)
+
+    def add(self, fields: Mapping[str, Tensor], factors: Tensor, total: Tensor, by: str) -> None:
+        positions = Positions(self._timeline.batch, Everything(factors))
+
+        def observed(name: str, leg: int) -> Tensor:
+            return self._rows[leg](fields[name]).unflatten(0, (-1, len(self._weights)))
+
+        paid = payments(positions, self._timeline.events(positions, observed)).expand(
+            len(self._weights), *total.shape[1:]
+        )
+        if len(total) > 1:
+            total.index_add_(0, self._targets[by], paid * self._weights.view(-1, 1, 1))
+        else:
+            total.view(-1).addmv_(paid.flatten(1).T, self._weights)

@@ -1,0 +1,111 @@
+"""Generates the CPU kernel of a batch from its contract's step."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrisk.instruments.stepped import take_step
+from torchrisk.kernels.scan import Recorder, Scan, traced
+from torchrisk.noise.streams import CPU
+from torchrisk.pricing.advance import opening, runs_by_step
+from torchrisk.pricing.batches import StateColumns
+from torchrisk.pricing.positions import BatchTables, Everything, Positions
+from torchrisk.pricing.timeline import LAST, Timeline
+
+
+class PayoffKernel:
+    """A lane for each position. Its symbols are at `rows` [symbols, steps, positions] of the paths.
+
+    It adds `weights` [positions] times their payments to the rows that one of the `targets` names.
+    """
+
+    def __init__(
+        self, timeline: Timeline, states: StateColumns, rows: Tensor, weights: Tensor, targets: Mapping[str, Tensor]
+    ) -> None:
+        given = timeline.batch
+        self._given, self._states, self._rows, self._weights, self._targets = timeline, states, rows, weights, targets
+        self.suits = runs_by_step(given.batch.contract, given.has_state)
+        self._scans: dict[str | None, Scan | None] = {}
+
+    def add(self, fields: Mapping[str, Tensor], factors: Tensor, by: str | None) -> bool:
+        """Add to the field `total`, or for no `by` overwrite the last prices. False if the step cannot be traced."""
+        if self.suits and by not in self._scans:
+            # Steps in which nothing is watched or fixed still carry the path on.
+            kinds = torch.tensor(self._given.kinds).repeat(len(self._weights))
+            counts = torch.full((len(self._weights),), len(self._given.kinds))
+            self._scans[by] = traced(counts, kinds, functools.partial(self._record, by))
+        if (scan := self._scans.get(by)) is None:
+            return False
+        positions = Positions(self._timeline.batch, Everything(factors))
+
+        @functools.cache
+        def begun() -> dict[str, Any]:
+            state, cash = opening(positions, self._timeline.events(positions, lambda *_: factors, only_start=True)[0])
+            return {f"state {name}": value for name, value in state.items()} | {"cash": cash}
+
+        def first(key: str) -> Any:
+            name, _, leg = key.partition(" ")
+            return begun()[key] if name in ("state", "cash") else positions.start(name, int(leg))
+
+        scan(fields, first)
+        return True
+
+    @functools.cached_property
+    def _timeline(self) -> Timeline:
+        """In float64, so that whatever is the same on all paths is rounded only once."""
+        given = self._given
+        tables = BatchTables(given.batch.batch, given.batch.model, self._states, torch.float64, CPU)
+        return Timeline(tables, given.start, given.times, given.dates)
+
+    def _record(self, by: str | None, kind: int, recorder: Recorder) -> None:
+        timeline = self._timeline
+        lanes, steps = recorder.steps // len(timeline.kinds), recorder.steps % len(timeline.kinds)
+        positions = Positions(timeline.batch, _Lanes(lanes))
+        traits = positions.contract.traits()
+
+        def now(name: str, leg: int) -> Tensor:
+            if name not in ("vol", "scale"):
+                return recorder.read(name, self._rows[leg, steps, lanes])
+            return before(name, leg) if timeline.batch.has_moving_vols else positions.start(name, leg)
+
+        def before(name: str, leg: int) -> Tensor:
+            return recorder.carried(f"{name} {leg}")
+
+        def term(name: str) -> Tensor:
+            return timeline[name].movedim(-1, 1)[steps + 1, lanes].movedim(0, -1)
+
+        event = timeline.event(positions, timeline.kinds.index(kind), term, now, before, is_priced=True)
+        state = {name: recorder.carried(f"state {name}") for name in traits.states}
+        state, cash = take_step(
+            positions.contract, event, state, recorder.carried("cash") if traits.pays_early else 0.0
+        )
+        if kind & LAST:
+            # The payment is rounded before it is added, so that opposite positions cancel exactly.
+            weights = self._weights[lanes]
+            if by is None:
+                recorder.write("price", self._rows[0, steps, lanes], weights * cash)
+            else:
+                total = recorder.read("total", self._targets[by][lanes])
+                recorder.write("total", self._targets[by][lanes], total + weights.sign() * (weights.abs() * cash))
+            return
+        for name, value in ({f"state {name}": own for name, own in state.items()} | {"cash": cash}).items():
+            recorder.carry(name, value)
+        for leg in range(timeline.batch.legs * timeline.is_watched):
+            for name in ("log", "variance"):
+                recorder.carry(f"{name} {leg}", now(name, leg))
+
+
+class _Lanes:
+    """A view in which each term has an entry for each of a recorder's steps."""
+
+    def __init__(self, lanes: Tensor) -> None:
+        self._lanes = lanes
+
+    def terms(self, table: Tensor) -> Tensor:
+        return table[..., self._lanes]
+
+    def factors(self, columns: Tensor) -> Tensor:
+        raise NotImplementedError

@@ -1,0 +1,7 @@
+"""Studies of estimators over many seeds, and backtests of models on history."""
+
+from torchrisk.validation.backtest_results import Backtest
+from torchrisk.validation.backtests import backtest
+from torchrisk.validation.studies import Study, study
+
+__all__ = ["Backtest", "Study", "backtest", "study"]
