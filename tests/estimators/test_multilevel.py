@@ -149,7 +149,7 @@ def test_settings_choose_the_samples_and_other_problems_keep_their_own():
     assert chosen(book, subsampling="random", control_variates=["delta"]) == ("random", ["delta"])
     assert chosen(book, subsampling="none", control_variates=[]) == ("none", [])
     assert chosen(tr.Subsampled(book, "mixed"), control_variates=[]) == ("mixed", [])
-    assert "its model is not plain GBM" in run(mixed_book(), measure, budget=2e3).notes[0]
+    assert chosen(mixed_book(), subsampling="mixed", control_variates=[]) == ("mixed", [])
     assert run(problem_of(two_assets(), Call("A", strike=90, expiry=1)), measure, budget=1e4).details["exact_loss"]
     with pytest.raises(tr.InputError, match="not a book of positions"):
         run(Box(), subsampling="random")

@@ -90,7 +90,10 @@ def test_a_heston_barrier_agrees_with_finite_differences():
         ql.Barrier.UpIn, 108, 0, ql.PlainVanillaPayoff(ql.Option.Put, 105), ql.EuropeanExercise(TODAY + 73)
     )
     option.setPricingEngine(ql.FdHestonBarrierEngine(quantlib_model(MILD), 40, 160, 40))
-    problem = problem_of(market(MILD), UpInPut("A", strike=105, barrier=108, expiry=0.2), valuation_samples=2**17)
+    problem = problem_of(
+        market(MILD, steps_per_year=400), UpInPut("A", strike=105, barrier=108, expiry=0.2), valuation_samples=2**17
+    )
+    assert "400 steps a year" in problem.warnings[0]
     assert problem.value == pytest.approx(option.NPV(), abs=4 * problem.value_error, rel=0.02)
 
 

@@ -1,9 +1,9 @@
-"""Tilted and bridged normals keep the standard law."""
+"""Tilted and smoothed normals keep the standard law."""
 
 import pytest
 import torch
 from scipy import stats
-from torchrisk.noise.bridged import Bridged
+from torchrisk.noise.mixing import smoothing_matrix
 
 from torchrisk.noise import Stream
 from torchrisk.noise.tilted import Tilt
@@ -20,8 +20,9 @@ def test_weights_undo_a_tilt():
     assert weights.max() <= 4
 
 
-def test_bridged_steps_are_independent_normals_whose_sum_is_the_first_draw():
-    noise = Bridged(Stream(1).noise(), 10)
-    steps = torch.stack([noise.normals(2, 40_000) for _ in range(5)])
-    torch.testing.assert_close(steps.flatten(0, 1).cov(), torch.eye(10), atol=4 * (2 / 40_000) ** 0.5, rtol=0)
-    torch.testing.assert_close(steps.sum(dim=0), 5**0.5 * Stream(1).noise().normals(2, 40_000))
+def test_smoothed_steps_are_independent_normals_whose_first_draw_shapes_the_path():
+    matrix = smoothing_matrix(12)
+    torch.testing.assert_close(matrix @ matrix.T, torch.eye(12, dtype=torch.float64))
+    variances = matrix.cumsum(dim=0).square().sum(dim=0)
+    assert variances[0] > 0.8 * variances.sum()
+    assert (variances.diff() < 0).all()

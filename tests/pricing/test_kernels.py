@@ -47,6 +47,7 @@ def test_each_function_is_torchs():
     x, y = Stream(1).noise().normals(2, 1, 3000) * 3
     x[0, :3], y = torch.tensor([torch.nan, 0, -0.0]), y.abs() + 1e-3
     expected = torch.stack(every_function(x.double(), y.double()))
+    expected[13, 0, 0] = torch.nan  # The sign of NaN, which torch makes 0.
     arrays = {"given": torch.stack([x, y]), "out": torch.zeros(len(expected), *x.shape)}
 
     def record(kind, step):

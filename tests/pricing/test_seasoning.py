@@ -240,7 +240,7 @@ def test_evenly_spaced_past_dates_take_the_last_close_and_say_so(book):
         model=two_assets(vol=0, rate=0, dividend=0),
     )
     assert problem.value == pytest.approx((close("2025-12-26") + 100) / 2 - 1)
-    assert "took the last close before them" in problem.warnings[0]
+    assert "took the last close before them" in problem.warnings[1]
 
 
 def test_the_command_takes_a_history_beside_a_market_and_dates_as_people_write_them(write, history, tmp_path):

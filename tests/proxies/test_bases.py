@@ -9,6 +9,7 @@ from torchrisk.cli.launch import compose
 from torchrisk.noise import Stream
 from torchrisk.proxies import Part
 from torchrisk.proxies.polynomials import Monomials
+from torchrisk.proxies.spline_kernel import fused_splines
 from torchrisk.simulation.training_targets import training_targets
 
 
@@ -131,3 +132,13 @@ def test_500_collinear_functions_of_prices_far_from_one_fit_as_scipy_fits_them()
 def test_too_large_a_basis_is_refused():
     with pytest.raises(tr.InputError, match="3,000 is the most"):
         tr.CrossTerms(5).build([Part(tuple(range(50)))], torch.rand(9, 50), 10**6)
+
+
+@pytest.mark.parametrize("factors", [2, 3, 9, 30])
+def test_fused_splines_are_the_terms_own(factors):
+    pilot = 100 + 10 * Stream(1).noise().normals(1000, factors + 2).double()
+    parts = [Part(tuple(range(first, first + factors))) for first in range(3)]
+    (term,) = tr.Splines().build(parts, pilot, 10**5).requires_grad_(False).terms
+    term.coefficients.copy_(Stream(2).noise().normals(*term.coefficients.shape))
+    scenarios = torch.cat([pilot, 3 * pilot[:5]])
+    torch.testing.assert_close(fused_splines(term)(scenarios), term(scenarios), rtol=1e-4, atol=1e-3)

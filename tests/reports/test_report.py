@@ -71,4 +71,6 @@ def test_a_section_that_cannot_be_made_says_so(run):
 
     assert tr.html_report(run[0], tr.GaussianProblem(), loss_png=b".").count("This does not apply") == 3
     problem = problem_of(two_assets(), InNumpy("A", expiry=1), valuation_samples=64)
+    assert "Delta, 1%" in tr.html_report(replace(run[0], contributions=[]), problem, loss_png=b".")
+    InNumpy.payoff = None
     assert "Greeks could not be found" in tr.html_report(replace(run[0], contributions=[]), problem, loss_png=b".")

@@ -112,7 +112,7 @@ def test_a_statement_reads_like_the_clean_book(read, content):
         (f"Symbol,Name,Quantity\n{OPTION},AAA MAR 20 2026 $115 CALL,1\n", "gives another type, strike or expiry"),
         ("Symbol,Name,Quantity\nES,E-mini March future,1\n", "of something else than the share"),
         ("symbol,type,quantity,unit,strike,expiry\nAAA,put,1,contracts,9,1\n", "are on one share each"),
-        ("symbol,type,quantity,strike,expiry,fixings,start\nAAA,asian_put,1,9,1,4,2025-01-02\n", "'start' may change"),
+        ("symbol,type,quantity,strike,expiry,fixings,average\nAAA,asian_put,1,9,1,4,8.5\n", "'average' may change"),
         ("Symbol,Quantity,Value\nAAA,1,100\n\nNet Account Value,,250\n", "the total is 250.00"),
         ("Symbol,Name,Quantity\nAAA,AAA INC 110 CALL,1\n", "of something else than the share"),
         ("Symbol,Name,Type,Quantity,Strike,Expiry\nAAA,AAA put,call,1,9,1\n", "of something else than the call"),

@@ -21,7 +21,7 @@ class Autocallable(Contract):
     On the first of its dates with the worst at or above `trigger`, it repays 1 and ends. If it never does, it repays 1
     at expiry, or the worst itself if that is below `barrier`. It pays `coupon` on each date that the worst is at or
     above `coupon_barrier`, and with `memory` those that it missed too. With no `coupon_barrier`, it pays one for each
-    date so far when it is triggered.
+    date so far when it is triggered. A note on one symbol may have its own `implied_vol`.
     """
 
     fixings: int | None = None
@@ -31,6 +31,7 @@ class Autocallable(Contract):
     coupon_barrier: float | None = None
     initial: PerSymbol = ()
     memory: bool = False
+    implied_vol: float | None = None
 
     batched = ("expiry", "coupon", "barrier", "trigger", "coupon_barrier")
     unread = ("start", "schedule", "fixings", "initial")
@@ -41,6 +42,7 @@ class Autocallable(Contract):
         for name, most in (("coupon", 1), ("barrier", 1), ("trigger", 3), ("coupon_barrier", 3)):
             if name != "coupon_barrier" or self.coupon_barrier is not None:
                 self._set(name, number(f"{name}, a share such as 70%,", getattr(self, name), least=0, most=most))
+        self._require_vol()
         flag("memory", self.dated_term("memory") or False)
 
     def begin(self, initials: Sequence[Number]) -> State:

@@ -73,7 +73,7 @@ class BarrierOption(Option, Contract):
             )
         self._set("watch_from", since if since > INSTANT or since < 0 else 0.0)
         self._set("watch_until", until if until < self.expiry - INSTANT else None)
-        if self._is_discrete and (self.watch_from > (start or 0) or self.watch_until is not None):
+        if self._is_discrete and (self.watch_from not in (0, start) or self.watch_until is not None):
             raise InputError("a barrier is watched either on its dates or in a window. Leave one of them out")
 
     def all_dates(self) -> tuple[float, ...]:

@@ -18,6 +18,7 @@ from torchrisk.times import INSTANT, years
 _PACKAGE = __name__.partition(".")[0] + "."
 _HOOKS = frozenset(("payoff", "dates", "carry", "resume", "step", "watch"))
 # What a term says when a contract without that term meant the same.
+MOST_VOL = 10.0
 _FITTED = ("policy", "seasoning")
 _UNSTATED = {"implied_vol": None, "settlement": "cash", "memory": False}
 _UNSTATED |= dict.fromkeys(("start", "schedule", "rebate", "touched"))
@@ -267,6 +268,13 @@ class Instrument:
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
+
+    def _require_vol(self) -> None:
+        self._require_positive(*["implied_vol"] * (self.implied_vol is not None))
+        if (self.implied_vol or 0) > MOST_VOL:
+            raise InputError(
+                f"an implied_vol of {self.implied_vol:g} would be {self.implied_vol:.0%}. Write 25% as 0.25"
+            )
 
     def _require_positive(self, *names: str) -> None:
         for name in names:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 from torchrisk.errors import InputError, number, whole_number
 from torchrisk.instruments.events import State
 from torchrisk.instruments.stepped import ALIVE, Stateful, Stepped
+from torchrisk.models import Model
 from torchrisk.times import INSTANT, even_dates
 
 MAX_FIXINGS = 10_000
@@ -112,6 +113,10 @@ class Contract(Stateful):
     def is_dated(self) -> bool:
         terms = ("start", "schedule", "touched")
         return self.seasoning is None and any(self.dated_term(name) is not None for name in terms) and self.is_stepped
+
+    def share_of_paths(self, model: Model) -> float:
+        """More where a bound is stated, so that the noise is well within it."""
+        return 8.0 if self.policy is not None and self.policy.gap is not None else 1.0
 
     def has_ended(self, state: State) -> bool:
         """Whether nothing more can come of it in this state."""

@@ -16,7 +16,6 @@ from torchrisk.instruments.views import Market
 from torchrisk.models import Model
 from torchrisk.times import INSTANT
 
-MOST_VOL = 10.0
 PHYSICAL, CASH = SETTLEMENTS = "physical", "cash"
 
 
@@ -32,11 +31,8 @@ class Option(Stepped):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._require_positive("strike", *["implied_vol"] * (self.implied_vol is not None))
-        if (self.implied_vol or 0) > MOST_VOL:
-            raise InputError(
-                f"an implied_vol of {self.implied_vol:g} would be {self.implied_vol:.0%}. Write 25% as 0.25"
-            )
+        self._require_positive("strike")
+        self._require_vol()
 
     def profile(self, time: float) -> Profile:
         return Profile(levels=(self.strike,))

@@ -80,7 +80,7 @@ class Event:
             return (side * (extreme - _log(level)) > 0).to(extreme.dtype)
         first, last, variance = self._bridge(level, side, leg)
         # Below -64 the chance of touching is nil, and exp2 is slow on its way to underflow.
-        chance = 1 - (first * last.relu() * (-2 * LOG2_E / variance)).clamp(min=-64).exp2()
+        chance = 1 - (first * (-2 * LOG2_E / variance) * last.relu()).clamp(min=-64).exp2()
         return chance * (side * (self.now("log", leg) - _log(level)) > 0) if self.may_jump else chance
 
     def touch(self, level: Number, side: int, leg: int = 0) -> Tensor:

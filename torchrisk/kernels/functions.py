@@ -39,6 +39,16 @@ def minimum(x: Any, y: Any) -> Any:
 
 
 @_function
+def floor(x: Any, least: Any) -> Any:
+    return least if x < least else x
+
+
+@_function
+def cap(x: Any, most: Any) -> Any:
+    return most if x > most else x
+
+
+@_function
 def _tail(x: Any) -> Any:
     t = TWO / (TWO + abs(x))
     u, c = TWO * t - ONE, _SERIES
@@ -48,7 +58,7 @@ def _tail(x: Any) -> Any:
 
 @_function
 def erfc(x: Any) -> Any:
-    tail = _tail(x) * exp2(maximum(-LOG2_E * x * x, float32(-100)))
+    tail = _tail(x) * exp2(floor(-LOG2_E * x * x, float32(-100)))
     return TWO - tail if x < ZERO else tail
 
 

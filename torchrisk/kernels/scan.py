@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.kernels.cache import compiled_kernel
-from torchrisk.kernels.source import TILE, Body, Place, Row, kernel_source
+from torchrisk.kernels.source import Body, Place, Row, kernel_source
 from torchrisk.kernels.tracing import NotTraceableError, Trace
 
 
@@ -66,7 +66,7 @@ class Scan:
             writes = {key: value for key, value in own.writes.items() if key in self.carried or isinstance(key, tuple)}
             program = own.trace.program(list(writes.values()))
             bodies.append(Body(program, list(map(place, program.inputs)), list(map(place, writes))))
-        self._source = kernel_source(bodies, len(self._arrays), len(self.carried))
+        self._source, self._held = kernel_source(bodies, len(self._arrays), len(self.carried))
         places = _table(recorders, [own.rows for own in recorders], torch.long)
         terms = _table(recorders, [body.program.constants for body in bodies], torch.float32)
         firsts = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
@@ -83,7 +83,7 @@ class Scan:
             values = value.numpy()[..., 0] if isinstance(value, Tensor) else np.full((1, 1), value)
             starts.append(np.empty((len(self._tables[0]) - 1, values.shape[1]), np.float32))
             starts[-1][:] = values
-        rows, carry = (arrays[name].numpy().ravel() for name in self._arrays), np.empty(TILE * len(starts), np.float32)
+        rows, carry = (arrays[name].numpy().ravel() for name in self._arrays), np.empty(self._held, np.float32)
         compiled_kernel(self._source)(scenarios * samples, samples, *self._tables, carry, *rows, *starts)
 
 

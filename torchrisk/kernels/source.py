@@ -5,8 +5,15 @@ from typing import NamedTuple
 
 from torchrisk.kernels.tracing import NotTraceableError, Program
 
-TILE = 512
+TILE = 2048
 """Paths that go through all of a lane's steps together, so that what they carry stays in the nearest cache."""
+PIECE = 256
+"""Paths that go through all the loops of one step together."""
+
+# A processor overlaps the turns of a loop only if they are short. So a step is cut into loops, each with about so
+# many instructions of the slow functions.
+_LOOP_LENGTH = 20
+_LENGTHS = {"exp2": 14, "exp": 15, "sigmoid": 20, "log": 24, "log2": 25, "erfc": 36, "erfcx": 36, "div": 5, "sqrt": 6}
 
 _NUMBERS = {
     **{"add": "{} + {}", "sub": "{} - {}", "mul": "{} * {}", "div": "{} / {}", "neg": "-{}", "abs": "abs({})"},
@@ -18,6 +25,9 @@ _NUMBERS = {
     **{"pow": "{} ** {}", "lerp": "{0} + {2} * ({1} - {0})", "addcmul": "{} + {} * {}", "to": "{}", "same": "{}"},
     **{"zeros_like": "ZERO * abs({})", "ones_like": "ONE + ZERO * {}"},
 }
+# A bound that is a constant is no NaN, which saves a test.
+_BY_CONSTANTS = {"maximum": "floor({}, {})", "minimum": "cap({}, {})", "clamp": "cap(floor({}, {}), {})"}
+_GIVEN = ("input", "constant")
 _COMPARISONS = {"gt": ">", "ge": ">=", "lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 _LOGIC = {"and": "{} & {}", "or": "{} | {}", "invert": "not {}", "mul": "{} & {}", "add": "{} | {}", "same": "{}"}
 
@@ -41,8 +51,8 @@ class Body(NamedTuple):
     writes: Sequence[Place]
 
 
-def kernel_source(bodies: Sequence[Body], arrays: int, carried: int) -> str:
-    """A function `kernel` that takes each tile of paths through every lane's steps."""
+def kernel_source(bodies: Sequence[Body], arrays: int, carried: int) -> tuple[str, int]:
+    """A function `kernel` that takes each tile of paths through every lane's steps, and the size of its `carry`."""
     given = [*(f"a{array}" for array in range(arrays)), *(f"c{number}" for number in range(carried))]
     lines = [
         f"def kernel(paths, samples, firsts, kinds, places, terms, carry, {', '.join(given)}):",
@@ -55,47 +65,90 @@ def kernel_source(bodies: Sequence[Body], arrays: int, carried: int) -> str:
         ),
         "            for step in range(firsts[lane], firsts[lane + 1]):",
     ]
-    for kind, body in enumerate(bodies):
-        lines += [f"{' ' * 16}if kinds[step] == {kind}:", *(" " * 20 + line for line in _loop(body, f"k{kind}"))]
-    return "\n".join(lines) + "\n"
+    steps = [_Step(body, f"k{kind}", carried * TILE) for kind, body in enumerate(bodies)]
+    for kind, step in enumerate(steps):
+        lines += [f"{' ' * 16}if kinds[step] == {kind}:", *(" " * 20 + line for line in step.lines())]
+    return "\n".join(lines) + "\n", carried * TILE + PIECE * max(len(step.kept) for step in steps)
 
 
-def _loop(body: Body, prefix: str) -> list[str]:
-    def element(place: Place) -> str:
-        if isinstance(place, Row):
-            return f"a{place.array}[{prefix}r{place.slot} + path]"
-        return f"carry[uint64({place * TILE}) + path]"
+class _Step:
+    """The loops of one body. What a later loop needs of an earlier one is `kept` in `carry`, from `first` on."""
 
-    def number(operation: int) -> str:
-        return f"(ONE if {prefix}v{operation} else ZERO)" if operation in flags else f"{prefix}v{operation}"
+    def __init__(self, body: Body, prefix: str, first: int) -> None:
+        self._body, self._prefix, self._first, self._operations = body, prefix, first, body.program.operations
+        self._flags: set[int] = set()
+        self._texts = {at: self._text(at) for at, own in enumerate(self._operations) if own.name not in _GIVEN}
+        self._loops, length = [list[int]()], 0
+        for at in self._texts:
+            own = _LENGTHS.get(self._operations[at].name, 0)
+            if length >= _LOOP_LENGTH // 2 and (own or length >= _LOOP_LENGTH):
+                self._loops, length = [*self._loops, []], 0
+            self._loops[-1].append(at)
+            length += own
+        self._needs = [{own for at in loop for own in self._operations[at].arguments} - {*loop} for loop in self._loops]
+        self._needs[-1] |= {*body.program.outputs} - {*self._loops[-1]}
+        self.kept = sorted(set().union(*self._needs) & self._texts.keys())
 
-    def flag(operation: int) -> str:
-        return f"{prefix}v{operation}" if operation in flags else f"({prefix}v{operation} != ZERO)"
+    def lines(self) -> list[str]:
+        body, prefix = self._body, self._prefix
+        slots = sorted({place.slot for place in (*body.reads, *body.writes) if isinstance(place, Row)})
+        lines = [f"{prefix}r{slot} = uint64(places[step, {slot}] * paths) + start" for slot in slots]
+        constants = ((at, own.arguments[0]) for at, own in enumerate(self._operations) if own.name == "constant")
+        lines += [f"{prefix}v{at} = terms[step, {column}]" for at, column in constants]
+        lines += [
+            f"for piece in range(uint64(0), size, uint64({PIECE})):",
+            f"    count = min(uint64({PIECE}), size - piece)",
+        ]
+        for loop, needs in zip(self._loops, self._needs, strict=True):
+            inside = [
+                f"{prefix}v{at} = {self._fetched(at)}"
+                for at in sorted(needs)
+                if self._operations[at].name != "constant"
+            ]
+            inside += [f"{prefix}v{at} = {self._texts[at]}" for at in loop]
+            inside += [f"{self._store(at)} = {self._number(at)}" for at in loop if at in self.kept]
+            # Nothing is overwritten before the last loop, so each can read what the step was given.
+            for place, at in zip(body.writes, body.program.outputs, strict=True) if loop is self._loops[-1] else ():
+                inside.append(f"{self._element(place)} = {self._number(at)}")
+            lines += ["    for path in range(count):", *(f"        {line}" for line in inside or ["pass"])]
+        return lines
 
-    slots = sorted({place.slot for place in (*body.reads, *body.writes) if isinstance(place, Row)})
-    before = [f"{prefix}r{slot} = uint64(places[step, {slot}] * paths) + start" for slot in slots]
-    inside, flags, operations = [], set[int](), body.program.operations
-    for at, (name, arguments) in enumerate(operations):
-        if name == "constant":
-            before.append(f"{prefix}v{at} = terms[step, {arguments[0]}]")
-            continue
-        if name == "pow" and operations[arguments[1]].name == "constant":
-            exponent = body.program.constants[operations[arguments[1]].arguments[0]]
+    def _text(self, at: int) -> str:
+        name, arguments = self._operations[at]
+        is_constant = [self._operations[own].name == "constant" for own in arguments]
+        if name == "pow" and is_constant[1]:
+            exponent = self._body.program.constants[self._operations[arguments[1]].arguments[0]]
             name = {2.0: "square", 0.5: "sqrt"}.get(exponent, name) if isinstance(exponent, float) else name
-        if name == "input":
-            text = element(body.reads[arguments[0]])
-        elif name in _COMPARISONS:
-            text = f" {_COMPARISONS[name]} ".join(map(number, arguments))
-            flags.add(at)
-        elif name in _LOGIC and (name not in _NUMBERS or flags.issuperset(arguments)):
-            text = _LOGIC[name].format(*map(flag, arguments))
-            flags.add(at)
-        elif name == "where" and len(arguments) == 3:
-            text = f"{number(arguments[1])} if {flag(arguments[0])} else {number(arguments[2])}"
-        elif name in _NUMBERS:
-            text = _NUMBERS[name].format(*map(number, arguments))
-        else:
+        numbers = list(map(self._number, arguments))
+        if name in _COMPARISONS:
+            self._flags.add(at)
+            return f" {_COMPARISONS[name]} ".join(numbers)
+        if name in _LOGIC and (name not in _NUMBERS or self._flags.issuperset(arguments)):
+            self._flags.add(at)
+            return _LOGIC[name].format(*map(self._flag, arguments))
+        if name == "where" and len(arguments) == 3:
+            return f"{numbers[1]} if {self._flag(arguments[0])} else {numbers[2]}"
+        if name in _BY_CONSTANTS and all(is_constant[1:]):
+            return _BY_CONSTANTS[name].format(*numbers)
+        if name not in _NUMBERS:
             raise NotTraceableError(name)
-        inside.append(f"{prefix}v{at} = {text}")
-    inside += [f"{element(place)} = {number(at)}" for place, at in zip(body.writes, body.program.outputs, strict=True)]
-    return [*before, "for path in range(size):", *(f"    {line}" for line in inside or ["pass"])]
+        return _NUMBERS[name].format(*numbers)
+
+    def _fetched(self, at: int) -> str:
+        if at not in self._texts:
+            return self._element(self._body.reads[self._operations[at].arguments[0]])
+        return f"{self._store(at)} != ZERO" if at in self._flags else self._store(at)
+
+    def _store(self, at: int) -> str:
+        return f"carry[uint64({self._first + self.kept.index(at) * PIECE}) + path]"
+
+    def _element(self, place: Place) -> str:
+        if isinstance(place, Row):
+            return f"a{place.array}[{self._prefix}r{place.slot} + piece + path]"
+        return f"carry[uint64({place * TILE}) + piece + path]"
+
+    def _number(self, at: int) -> str:
+        return f"(ONE if {self._prefix}v{at} else ZERO)" if at in self._flags else f"{self._prefix}v{at}"
+
+    def _flag(self, at: int) -> str:
+        return f"{self._prefix}v{at}" if at in self._flags else f"({self._prefix}v{at} != ZERO)"

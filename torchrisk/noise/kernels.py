@@ -6,9 +6,12 @@ and a float64 run see the same draws.
 """
 
 import math
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 from numpy import float32, int32, uint32, uint64
 from numpy.typing import NDArray
 
@@ -22,6 +25,13 @@ CHUNK = 4 * LANES
 
 _LOW_WORD = uint64(0xFFFFFFFF)
 _WORD = uint64(32)
+
+# A normal quantile over 2u - 1 is smooth in the depth, -log(4u(1 - u)). Up to this depth, which one point in 2,000
+# passes, it is interpolated at Chebyshev points.
+_DEEPEST = float32(7)
+_NODES = np.polynomial.chebyshev.chebpts1(12) * _DEEPEST / 2
+_CENTRED = np.sqrt(-np.expm1(-_NODES - _DEEPEST / 2))
+_SERIES = tuple(map(float32, np.polynomial.polynomial.polyfit(_NODES, [NormalDist().inv_cdf((1 + x) / 2) / x for x in _CENTRED], 11)))
 
 
 @inline
@@ -37,10 +47,14 @@ def philox(c0: Any, c1: Any, c2: Any, c3: Any, k0: Any, k1: Any) -> tuple[Any, A
 
 
 @inline
-def _box_muller(radial: Any, angular: Any) -> tuple[Any, Any]:
-    """Two normals from two words. The largest possible is 6.66."""
-    uniform = (float32(int32(uint32(radial) >> uint32(1))) + float32(0.5)) * float32(2.0**-31)
-    radius = np.sqrt(abs(float32(2) * log(uniform)))
+def _squared_radius(word: Any) -> Any:
+    """The largest possible radius is 6.66."""
+    return abs(float32(2) * log((float32(int32(uint32(word) >> uint32(1))) + float32(0.5)) * float32(2.0**-31)))
+
+
+@inline
+def _box_muller(radius: Any, angular: Any) -> tuple[Any, Any]:
+    """Two normals from a radius and a word."""
     # The angle spans half a circle, where short Taylor series suffice; its last bit picks the half.
     angle = float32(int32(angular)) * float32(math.pi * 2.0**-32)
     half = float32(int32(int32(angular) & int32(1))) * float32(2) - float32(1)
@@ -56,7 +70,7 @@ def _box_muller(radial: Any, angular: Any) -> tuple[Any, Any]:
 def fill_normals(out: NDArray[Any], address: NDArray[uint32], draw: int) -> None:
     """Fill `out`, a whole number of chunks, with draw number `draw` of the stream at `address` [3]."""
     k0, k1, stream = uint64(address[0]), uint64(address[1]), uint64(address[2])
-    words = np.empty(CHUNK, uint32)
+    words, radii = np.empty(CHUNK, uint32), np.empty(2 * LANES, float32)
     for chunk in range(out.size // CHUNK):
         start = uint64(chunk * LANES)
         for lane in range(LANES):
@@ -67,37 +81,49 @@ def fill_normals(out: NDArray[Any], address: NDArray[uint32], draw: int) -> None
             words[lane + 3 * LANES] = d
         target = out[chunk * CHUNK : (chunk + 1) * CHUNK]
         for lane in range(2 * LANES):
-            target[lane], target[lane + 2 * LANES] = _box_muller(words[lane], words[lane + 2 * LANES])
+            radii[lane] = _squared_radius(words[lane])
+        for lane in range(2 * LANES):
+            target[lane], target[lane + 2 * LANES] = _box_muller(np.sqrt(radii[lane]), words[lane + 2 * LANES])
+
+
+@inline
+def _signed_tail(word: Any) -> Any:
+    """How far (word + 1/2) / 2^32 is from the nearer of 0 and 1, which it never reaches. It is negative near 1."""
+    return (float32(int32(word) if int32(word) >= 0 else int32(~int32(word))) + float32(0.5)) * (
+        float32(2.0**-32) if int32(word) >= 0 else float32(-(2.0**-32))
+    )
 
 
 @inline
 def inverse_normal(word: Any) -> Any:
-    """The normal quantile at (word + 1/2) / 2^32, which is never 0 or 1 (Wichura's AS 241, 7 digits)."""
-    upper = uint32(word) >= uint32(0x80000000)
-    folded = uint32(~uint32(word)) if upper else uint32(word)
-    tail = (float32(int32(folded)) + float32(0.5)) * float32(2.0**-32)
-    q = float32(0.5) - tail
-    r = float32(0.180625) - q * q
-    top = float32(50.434271938) + r * (float32(159.29113202) + r * float32(59.109374720))
-    top = q * (float32(3.3871327179) + r * top)
-    bottom = float32(17.895169469) + r * (float32(78.757757664) + r * float32(67.187563600))
-    bottom = float32(1) + r * bottom
-    t = np.sqrt(-log(tail)) - float32(1.6)
-    far_top = float32(2.7568153900) + t * (float32(1.3067284816) + t * float32(0.17023821103))
-    far_top = float32(1.4234372777) + t * far_top
-    far_bottom = float32(1) + t * (float32(0.73700164250) + t * float32(0.12021132975))
-    central = q <= float32(0.425)
-    size = (top if central else far_top) / (bottom if central else far_bottom)
-    return size if upper else -size
+    """The normal quantile at (word + 1/2) / 2^32."""
+    tail = _signed_tail(word)
+    depth = -log(float32(4) * abs(tail) * (float32(1) - abs(tail)))
+    return _far_quantile(tail) if depth > _DEEPEST else _central_quantile(tail, depth)
 
 
 @inline
-def _reverse(x: Any) -> Any:
-    x = uint32(((x >> uint32(1)) & uint32(0x55555555)) | ((x & uint32(0x55555555)) << uint32(1)))
-    x = uint32(((x >> uint32(2)) & uint32(0x33333333)) | ((x & uint32(0x33333333)) << uint32(2)))
-    x = uint32(((x >> uint32(4)) & uint32(0x0F0F0F0F)) | ((x & uint32(0x0F0F0F0F)) << uint32(4)))
-    x = uint32(((x >> uint32(8)) & uint32(0x00FF00FF)) | ((x & uint32(0x00FF00FF)) << uint32(8)))
-    return uint32((x >> uint32(16)) | (x << uint32(16)))
+def _central_quantile(signed_tail: Any, depth: Any) -> Any:
+    x, c = depth - _DEEPEST / float32(2), _SERIES
+    square = x * x
+    even = c[0] + square * (c[2] + square * (c[4] + square * (c[6] + square * (c[8] + square * c[10]))))
+    odd = c[1] + square * (c[3] + square * (c[5] + square * (c[7] + square * (c[9] + square * c[11]))))
+    return (even + x * odd) * (float32(2) * signed_tail + (float32(1) if signed_tail < 0 else float32(-1)))
+
+
+@inline
+def _far_quantile(signed_tail: Any) -> Any:
+    """Wichura's AS 241, to 7 digits."""
+    t = np.sqrt(-log(abs(signed_tail))) - float32(1.6)
+    top = float32(1.4234372777) + t * (float32(2.7568153900) + t * (float32(1.3067284816) + t * float32(0.17023821103)))
+    size = top / (float32(1) + t * (float32(0.73700164250) + t * float32(0.12021132975)))
+    return size if signed_tail < 0 else -size
+
+
+@intrinsic
+def _reverse(context: Any, x: Any) -> Any:
+    """The bits of a word in the other order."""
+    return types.uint32(types.uint32), lambda context, builder, signature, arguments: builder.bitreverse(arguments[0])
 
 
 @inline
@@ -114,10 +140,12 @@ def _scramble(x: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 
 @inline
-def _sobol_point(directions: Any, index: Any) -> Any:
+def _sobol_point(directions: Any, row: int, index: Any) -> Any:
     point = uint32(0)
-    for bit in range(directions.size):
-        point = uint32(point ^ (directions[bit] if (index >> bit) & 1 else uint32(0)))
+    bit = 0
+    while index >> bit:
+        point = uint32(point ^ (directions[row, bit] if (index >> bit) & 1 else uint32(0)))
+        bit += 1
     return point
 
 
@@ -131,18 +159,28 @@ def fill_sobol(
     """
     k0, k1, stream = uint64(address[0]), uint64(address[1]), uint64(address[2])
     stop = start + out.shape[1]
-    offsets = np.zeros(LANES, uint32)
+    offsets, tails, depths = np.zeros(LANES, uint32), np.empty(LANES, float32), np.empty(LANES, float32)
+    bits = 8 if stop > LANES // 2 else int(math.log2(max(stop - 1, 1))) + 1
     for row in range(out.shape[0]):
         keys = philox(uint64(dimension + row), uint64(0), _LOW_WORD, stream, k0, k1)
         a, b, c, d = uint32(keys[0]), uint32(keys[1]), uint32(keys[2]), uint32(keys[3])
-        for bit in range(8):
+        for bit in range(bits):
             direction = _reverse(directions[row, bit])
-            for lane in range(1 << bit):
-                offsets[(1 << bit) + lane] = offsets[lane] ^ direction
+            for lane in range(uint64(1 << bit)):
+                offsets[uint64(1 << bit) + lane] = offsets[lane] ^ direction
         for base in range(start - start % LANES, stop, LANES):
-            corner = _reverse(_sobol_point(directions[row], base))
+            corner = _reverse(_sobol_point(directions, row, base))
             low, high = max(base, start), min(base + LANES, stop)
-            source, target = offsets[low - base : high - base], out[row, low - start : high - start]
-            for lane in range(high - low):
-                word = _scramble(uint32(corner ^ source[lane]), a, b, c, d)
-                target[lane] = inverse_normal(_reverse(word))
+            source, target, count = uint64(low - base), uint64(low - start), uint64(high - low)
+            # Short loops keep more of the processor busy than one long chain of steps would.
+            for lane in range(count):
+                tails[lane] = _signed_tail(_reverse(_scramble(uint32(corner ^ offsets[source + lane]), a, b, c, d)))
+            for lane in range(count):
+                depths[lane] = -log(float32(4) * abs(tails[lane]) * (float32(1) - abs(tails[lane])))
+            far = int32(0)
+            for lane in range(count):
+                out[row, target + lane] = _central_quantile(tails[lane], depths[lane])
+                far = int32(far | int32(depths[lane] > _DEEPEST))
+            for lane in range(count if far else uint64(0)):
+                if depths[lane] > _DEEPEST:
+                    out[row, target + lane] = _far_quantile(tails[lane])

@@ -24,8 +24,8 @@ from torchrisk.times import INSTANT
 
 _FEWEST_PATHS, _MOST_PATHS, _MOST_NUMBERS = 2**13, 2**17, 2**21
 # Paths begin spread as if this share of the contract's life had passed, so that the policy serves in scenarios too.
-_SPREAD = 0.1
-_PATHS_A_FUNCTION = 20
+_SPREAD = 0.04
+_PATHS_A_FUNCTION, _HEDGE_FEATURES = 20, 9
 # The bound's cost grows with the square of the dates.
 _MOST_BOUNDED_DATES, _OUTER, _INNER = 64, 256, 512
 
@@ -38,6 +38,8 @@ class _Chance(NamedTuple):
     cash: Number
     factors: Tensor
     """The scenarios there [factors and states, paths]."""
+    noise: Tensor
+    """Sums so far of each step's shocks, whose means are zero [shocks, paths]."""
 
     @property
     def value(self) -> Tensor:
@@ -66,11 +68,12 @@ def with_regressed_policy(
     today = tuple(float(model.today[kinds[name][at]]) for name, at in zip(moving, assets, strict=True) if name)
     policy = RegressedPolicy(tuple(dates), torch.zeros(len(dates), 1), moving, today)
     count = min(max(2 ** int(math.log2(_MOST_NUMBERS / len(dates))), _FEWEST_PATHS), _MOST_PATHS)
-    chances, cash = _unexercised(
+    chances, cash, noise = _unexercised(
         item, policy, model, count, max(_SPREAD * item.expiry, min(horizon, item.expiry)), "fit"
     )
     rows: dict[int, Tensor] = {}
     for date, chance in reversed(chances.items()):
+        cash, noise = _hedged(chance, cash, noise - chance.noise), chance.noise
         rows[date] = _fitted(chance, (cash - chance.cash) / chance.accrual)
         cash = torch.where(_is_taken(chance, rows[date]), chance.value + chance.cash, cash)
     if rows:
@@ -82,8 +85,8 @@ def with_regressed_policy(
 
 def _unexercised(
     item: Any, policy: RegressedPolicy, model: Model, count: int, spread: float, purpose: str
-) -> tuple[dict[int, _Chance], Tensor]:
-    """Each date's chance, and all the cash, on so many paths that begin spread as over so many years."""
+) -> tuple[dict[int, _Chance], Tensor, Tensor]:
+    """Each date's chance, and the cash and noise at expiry, on so many paths that begin spread as over so many years."""
     recording, noise = _Recording(policy), Sobol(Stream(0, ("exercise", purpose), torch.float64), range(count))
     book = Portfolio([Position(item.with_policy(recording))])
     tables = BatchTables(Batch.of(book, [0], model, 0.0), model, {}, torch.float64, CPU)
@@ -92,9 +95,14 @@ def _unexercised(
     deviations = torch.cat([model.vol, model.vol.new_full((others,), 1.5)])[:, None] * math.sqrt(spread)
     factors = model.today[:, None] * torch.exp(deviations.clamp(max=0.7) * noise.normals(len(deviations), count))
     positions = Positions(tables, Everything(factors))
-    events = paths.events(positions, paths.walked(positions, paths.correlated(positions, normals)))
+    fields = paths.walked(positions, paths.correlated(positions, normals), ["move"])
+    shocks = [(own["move"] - positions.term(("growth", leg), paths.timeline)).expm1() for leg, own in enumerate(fields)]
+    shocks += [
+        normals[:, paths.channels.index((1, leg))] for leg, own in enumerate(tables.processes) if own.has_variance
+    ]
+    sums = torch.stack(shocks, dim=1).cumsum(dim=0).flatten(2)[[bool(kind) for kind in paths.timeline.kinds]]
     (state, cash), chances, date = positions.state(), {}, 0
-    for event in events[1:]:
+    for event, so_far in zip(paths.events(positions, fields)[1:], sums, strict=True):
         recording.features = None
         state, cash = take_step(positions.contract, event, state, cash)
         if recording.features is not None:
@@ -104,12 +112,28 @@ def _unexercised(
                 if asset in model.variance_columns:
                     now[model.variance_columns[asset]] = event.now("factor", leg).flatten()
             held = [(own + 0 * event.price).flatten() for own in state.values()]
-            so_far = cash.flatten() if isinstance(cash, Tensor) else cash
+            paid = cash.flatten() if isinstance(cash, Tensor) else cash
             chances[date] = _Chance(
-                recording.features, float(event.term("accrual")), so_far, torch.cat([now, torch.stack(held)])
+                recording.features, float(event.term("accrual")), paid, torch.cat([now, torch.stack(held)]), so_far
             )
         date += event.is_date
-    return chances, cash.flatten()
+    return chances, cash.flatten(), sums[-1]
+
+
+def _hedged(chance: _Chance, cash: Tensor, shocks: Tensor) -> Tensor:
+    """`cash` less what a fitted hedge gains on the `shocks` up to the next date. Only its noise changes."""
+    own = torch.stack([*chance.features[:-1][:_HEDGE_FEATURES], chance.features[-1]])
+    own = standardised(own, own.mean(dim=1, keepdim=True), 1 / own.std(dim=1, keepdim=True).clamp(min=1e-300))
+    levels = torch.cat([torch.ones_like(own[:1]), own, (own[:1] ** 2), (2 * own[:1]).tanh()])
+    gains = (levels[:, None] * (shocks / shocks.std(dim=1, keepdim=True).clamp(min=1e-300))).flatten(0, 1)
+    functions = torch.cat([gains, levels])
+    return cash - _least_squares(functions, cash, 1.0)[: len(gains)] @ gains
+
+
+def _least_squares(functions: Tensor, targets: Tensor, weights: Tensor | float) -> Tensor:
+    gram = (functions * weights) @ functions.T
+    gram.diagonal().add_(1e-9 * len(targets))
+    return torch.linalg.solve(gram, (functions * weights) @ targets)
 
 
 def _fitted(chance: _Chance, realised: Tensor) -> Tensor:
@@ -126,11 +150,9 @@ def _fitted(chance: _Chance, realised: Tensor) -> Tensor:
     if len(targets) >= _PATHS_A_FUNCTION * (len(features) + 1):
         used = len(functions) if len(targets) >= _PATHS_A_FUNCTION * len(functions) else len(features)
         functions, weights = functions[:used], torch.ones_like(targets)
-        for _ in range(2):
-            gram = (functions * weights) @ functions.T
-            gram.diagonal().add_(1e-9 * gram[0, 0])
-            coefficients[:used] = torch.linalg.solve(gram, (functions * weights) @ targets)
-            # The second fit attends to the paths where the choice is close.
+        for _ in range(3):
+            coefficients[:used] = _least_squares(functions, targets, weights)
+            # Each further fit attends to the paths where the choice is close.
             gaps = (coefficients[:used] @ functions - features[-1]).abs()
             weights = 1 / (1 + (gaps / gaps.median().clamp(min=1e-300)) ** 2)
     return torch.cat([torch.stack([centres, scales], dim=1).flatten(), coefficients])
@@ -142,7 +164,7 @@ def _is_taken(chance: _Chance, row: Tensor) -> Tensor:
 
 def _gap(item: Any, model: Model) -> float:
     """The mean over paths of the most that hindsight gains against the martingale of the policy's own value."""
-    chances, _ = _unexercised(item, item.policy, model, _OUTER, 0.0, "bound")
+    chances, *_ = _unexercised(item, item.policy, model, _OUTER, 0.0, "bound")
     best, owed = torch.zeros(2, _OUTER, dtype=torch.float64)
     for (date, chance), waiting in zip(chances.items(), _waiting_values(item, model, chances), strict=True):
         is_taken, excess = _is_taken(chance, item.policy.table[date]), chance.value - waiting

@@ -20,6 +20,7 @@ from torchrisk.pricing.derivatives import Bumps, by_autograd, by_differences, ra
 from torchrisk.pricing.layout import BookLayout
 from torchrisk.pricing.own_paths import OwnPaths, smoothed
 from torchrisk.pricing.positions import BatchTables, Everything, Positions
+from torchrisk.pricing.timeline import DERIVED
 from torchrisk.tensors import Rows, exp
 from torchrisk.times import INSTANT
 
@@ -133,7 +134,7 @@ class PathGreeks:
                 positions.known["factor", leg] = (start.start("factor", leg).sqrt() + bumps.vol[leg]) ** 2  # type: ignore[index]
         if bumps.time is not None or bumps.rate is not None:
             times = start.term("time", timeline) + (0 if bumps.time is None else self._fading * bumps.time)
-            for name in ("length", "left", "accrual", "interest"):
+            for name in DERIVED:
                 moved = timeline.derived(name, times, lambda own: self._moved_interest(own, bumps), self._on_device)
                 positions.replace(name, moved, timeline)
             length, interest = (positions.term(name, timeline) for name in ("length", "interest"))

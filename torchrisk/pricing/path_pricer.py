@@ -15,7 +15,7 @@ from torchrisk.pricing.batches import Batch, StateColumns, batches
 from torchrisk.pricing.payoff_kernel import PayoffKernel
 from torchrisk.pricing.positions import BatchTables, Everything, Positions
 from torchrisk.pricing.repricing import by_vol, strand
-from torchrisk.pricing.timeline import Timeline
+from torchrisk.pricing.timeline import Timeline, is_lognormal
 from torchrisk.tensors import Rows
 
 # A kernel holds no payoffs, so its blocks can be longer. The torch code must still be able to take them over.
@@ -64,7 +64,7 @@ class PathPricer:
             dtype == torch.float32 and device.type == "cpu" and all(own.kernel.suits for own in self._batches)
         )
         widest = max((len(batch) * len(batch.dates) for batch in found), default=0)
-        self.width = max(self._paths.width, widest // _KERNEL_SAVING if self.is_fused else widest)
+        self.width = max(self._paths.width * (1 + len(fields)), widest // _KERNEL_SAVING if self.is_fused else widest)
         self.dimensions = self._paths.dimensions
 
     def losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
@@ -93,7 +93,9 @@ def seen_fields(batch: Batch, model: Model) -> list[str]:
     """Those that a batch's events hold."""
     item, processes = batch.contract, list(map(model.process, batch.assets[:, 0].tolist()))
     may_jump = any(own.has_jumps for own in processes) or item.sees_cash_dividends(model, 0.0)
-    watched = ["log", "variance", *["before"] * may_jump] * bool(item.watched_sides())
+    watched = ["log", *["variance"] * (not is_lognormal(batch, model)), *["before"] * may_jump] * bool(
+        item.watched_sides()
+    )
     return ["price", *watched, *["factor"] * (item.policy is not None and any(own.has_variance for own in processes))]
 
 
@@ -110,11 +112,8 @@ class _Payoffs:
         scale: float,
     ) -> None:
         batch, model, device = tables.batch, tables.model, tables.device
-        # Only under GBM is the path between two dates one Brownian bridge.
-        is_bridged = not any(model.dynamics_of(batch.contract.symbols)) and not batch.contract.sees_cash_dividends(
-            model, batch.time
-        )
-        every_step, grids = bool(batch.contract.watched_sides()) and not is_bridged, [paths.times[at] for at in strands]
+        every_step = bool(batch.contract.watched_sides()) and not is_lognormal(batch, model)
+        grids = [paths.times[at] for at in strands]
         self._timeline, places = Timeline.on_grids(tables, batch.time, math.inf, grids, every_step=every_step)
         lanes = zip(strands, batch.assets.T.tolist(), places.T.tolist(), strict=True)
         rows = [

@@ -28,6 +28,7 @@ class PayoffKernel:
         given = timeline.batch
         self._given, self._states, self._rows, self._weights, self._targets = timeline, states, rows, weights, targets
         self.suits = runs_by_step(given.batch.contract, given.has_state)
+        self._fixed_opening: dict[str, Any] | None = None
         self._scans: dict[str | None, Scan | None] = {}
 
     def add(self, fields: Mapping[str, Tensor], factors: Tensor, by: str | None) -> bool:
@@ -40,11 +41,7 @@ class PayoffKernel:
         if (scan := self._scans.get(by)) is None:
             return False
         positions = Positions(self._timeline.batch, Everything(factors))
-
-        @functools.cache
-        def begun() -> dict[str, Any]:
-            state, cash = opening(positions, self._timeline.events(positions, lambda *_: factors, only_start=True)[0])
-            return {f"state {name}": value for name, value in state.items()} | {"cash": cash}
+        begun = functools.cache(lambda: self._fixed_opening or self._opening(positions))
 
         def first(key: str) -> Any:
             name, _, leg = key.partition(" ")
@@ -52,6 +49,13 @@ class PayoffKernel:
 
         scan(fields, first)
         return True
+
+    def _opening(self, positions: Positions) -> dict[str, Any]:
+        state, cash = opening(positions, self._timeline.start_event(positions))
+        opened = {f"state {name}": value for name, value in state.items()} | {"cash": cash}
+        # It is the same in every block unless it has read the scenarios.
+        self._fixed_opening = None if positions.known or positions.held is not None else opened
+        return opened
 
     @functools.cached_property
     def _timeline(self) -> Timeline:

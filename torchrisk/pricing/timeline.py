@@ -12,12 +12,14 @@ from torch import Tensor
 
 from torchrisk.instruments.events import Event, Number, Seen
 from torchrisk.market.dividends import amounts_on, with_ex_dates
+from torchrisk.models import Model
 from torchrisk.models.stepping import step_count
-from torchrisk.pricing.batches import table
+from torchrisk.pricing.batches import Batch, table
 from torchrisk.pricing.positions import BatchTables, Positions, Tables
 from torchrisk.times import INSTANT
 
 DATE, LAST, WATCHED = 1, 2, 4
+DERIVED = ("length", "period", "left", "accrual", "interest")
 _CONSTANT_FIELDS = ("vol", "scale")
 
 Observed = Callable[[str, int], Tensor]
@@ -44,7 +46,7 @@ class Timeline(Tables):
         ]
         self.is_watched = any(kind & WATCHED for kind in self.kinds)
         self.may_jump = any(own.has_jumps for own in batch.processes) or first.sees_cash_dividends(model, start)
-        self._is_lognormal = not any(model.dynamics_of(first.symbols)) and not first.sees_cash_dividends(model, 0.0)
+        self._is_lognormal = is_lognormal(batch.batch, model)
         self.lags = table([item.seasoning.lag for item in batch.batch.instruments]) if first.seasoning else 0 * times[0]
         self._has_lag = bool(self.lags.any())
         self.ends: list[int] = []
@@ -119,7 +121,7 @@ class Timeline(Tables):
         self, positions: Positions, step: int, term: Callable[[str], Tensor], now: Seen, before: Seen, is_priced: bool
     ) -> Event:
         """The event that ends a `step`, or for -1 the start. `term` gives the step's row of one of the tables."""
-        kind = self.kinds[step] if step >= 0 else 0
+        kind, now_given = self.kinds[step] if step >= 0 else 0, now
 
         def looked_up(name: str, *index: int) -> Number:
             if name == "is_lognormal":
@@ -128,12 +130,15 @@ class Timeline(Tables):
                 return 1.0
             return (positions.term(name) if name in ("initial", "yield") else term(name))[index]
 
+        if self._is_lognormal and is_priced:
+            now, before = (
+                _with_variance(now, lambda leg: now_given("vol", leg) ** 2 * term("period")),
+                _with_variance(before, lambda leg: 0.0),
+            )
         flags = bool(kind & DATE), bool(kind & LAST), bool(kind & WATCHED), is_priced, self.may_jump
         return Event(self.batch.legs, looked_up, now, before, *flags, self._spans[step] if step >= 0 else (0.0, 0.0))
 
-    def events(
-        self, positions: Positions, observed: Observed, *, is_priced: bool = True, only_start: bool = False
-    ) -> list[Event]:
+    def events(self, positions: Positions, observed: Observed, *, is_priced: bool = True) -> list[Event]:
         """The start, and then each step that a contract must see."""
         # One `unbind` has a backward pass of one tensor, where a slice for each step would have one each.
         by_step = functools.cache(lambda name, leg: observed(name, leg).unbind())
@@ -149,7 +154,12 @@ class Timeline(Tables):
         def event(step: int) -> Event:
             return self.event(positions, step, lambda name: rows(name)[step + 1], seen(step), seen(step - 1), is_priced)
 
-        return [event(step) for step, kind in enumerate([True, *(() if only_start else self.kinds)], start=-1) if kind]
+        return [event(step) for step, kind in enumerate([True, *self.kinds], start=-1) if kind]
+
+    def start_event(self, positions: Positions) -> Event:
+        return self.event(
+            positions, -1, lambda name: positions.term(name, self)[0], positions.start, positions.start, True
+        )
 
     def derived(
         self, name: str, times: Tensor, interest: Callable[[Tensor], Tensor], at: Callable[[Tensor], Tensor]
@@ -161,6 +171,8 @@ class Timeline(Tables):
         expiries = self.batch.expiries
         if name in ("length", "left"):
             return (times.diff(dim=0) if name == "length" else at(expiries) - times).clamp(min=0)
+        if name == "period":
+            return times.diff(dim=0, prepend=times[:1]).clamp(min=0)
         if name == "accrual":
             is_last = self.times.new_tensor([0, *(bool(kind & LAST) for kind in self.kinds)])[:, None]
             return (interest(expiries[None]) - interest(self.times + is_last * self.lags)).exp()
@@ -168,7 +180,7 @@ class Timeline(Tables):
         return so_far.diff(dim=0, prepend=so_far[:1])
 
     def on_cpu(self, key: Any) -> Tensor:
-        if key in ("length", "left", "accrual", "interest"):
+        if key in DERIVED:
             return self.derived(key, self.times, functools.partial(self.batch.model.interest, 0.0), lambda own: own)
         return super().on_cpu(key)
 
@@ -197,6 +209,15 @@ class Timeline(Tables):
         """For the start and each step, the number of the first date that is not before its end."""
         first = self.batch.batch.dates_by(self.start)
         return torch.tensor([first, *accumulate((date is not None for date in self.dates[:-1]), initial=first)])
+
+
+def is_lognormal(batch: Batch, model: Model) -> bool:
+    """Whether its prices are GBM for all its life, so that the path between two dates is one Brownian bridge."""
+    return not any(model.dynamics_of(batch.contract.symbols)) and not batch.contract.sees_cash_dividends(model, 0.0)
+
+
+def _with_variance(seen: Seen, variance: Callable[[int], Number]) -> Seen:
+    return lambda name, leg: variance(leg) if name == "variance" else seen(name, leg)
 
 
 def is_inside(span: tuple[float, float], window: tuple[float, float | None] | None) -> bool:

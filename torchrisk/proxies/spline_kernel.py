@@ -8,16 +8,18 @@ from numpy import float32, uint64
 from torch import Tensor
 
 from torchrisk.noise.compiled import kernel
-from torchrisk.proxies.blocks import Expansion
+from torchrisk.proxies.blocks import Expansion, Joined
 from torchrisk.proxies.linear import Term
 from torchrisk.proxies.splines import REACH, AdditiveSplines
 
-_TILE = 128
+_TILE = 256
 
 
 def fused_splines(term: Term) -> "FusedSplines | None":
     """For a term whose parts have several factors each."""
-    block = term.block
+    block: Any = term.block
+    if isinstance(block, Joined) and len(block.blocks) == 1 and not block.adds_constant:
+        block = block.blocks[0]
     is_additive = isinstance(block, Expansion) and isinstance(block.functions, AdditiveSplines)
     is_plain = type(term.coefficients.data) is Tensor and term.coefficients.is_cpu
     return FusedSplines(term, block) if is_additive and is_plain and block.features.columns.shape[1] > 1 else None  # type: ignore[union-attr]
@@ -59,33 +61,39 @@ def _add(
 ) -> None:
     features, knots, zero, reach = columns.shape[1], signs.shape[2], float32(0), float32(REACH)
     monomials = features + recipes.shape[1]
-    held, total = np.empty(monomials * _TILE, float32), np.empty(_TILE, float32)
+    held, near = np.zeros(monomials * _TILE, float32), np.empty(features * _TILE, float32)
+    total, is_begun = np.empty(_TILE, float32), np.empty(monomials, np.bool_)
     for first in range(0, len(out), _TILE):
         start, size = uint64(first), uint64(min(_TILE, len(out) - first))
+        total[:] = zero
         for part in range(len(columns)):
-            total[:] = zero
             for feature in range(features):
-                row, column, weight = uint64(feature * _TILE), columns[part, feature], weights[part, feature]
+                row, column, weight = uint64(feature * _TILE), uint64(columns[part, feature]), weights[part, feature]
                 centre, scale = centres[part, feature], scales[part, feature]
                 for at in range(size):
                     value = float32((factors[column, start + at] - centre) * scale)
                     total[at] += weight * value
-                    held[row + at] = min(max(value, -reach), reach)
+                    value = -reach if value < -reach else value
+                    near[row + at] = reach if value > reach else value
                 for knot in range(knots):
                     sign, offset = signs[part, feature, knot], offsets[part, feature, knot]
                     weight = weights[part, monomials + feature * knots + knot]
                     for at in range(size):
-                        hinge = max(sign * held[row + at] + offset, zero)
+                        hinge = sign * near[row + at] + offset
+                        hinge = zero if hinge < zero else hinge
                         total[at] += weight * hinge * hinge
-            for number in range(features, monomials):
-                parent, factor = (
-                    uint64(recipes[0, number - features] * _TILE),
-                    uint64(recipes[1, number - features] * _TILE),
-                )
-                row, weight = uint64(number * _TILE), weights[part, number]
+            # Horner's rule, from the highest order down: a monomial's row is all that multiplies it.
+            is_begun[:] = False
+            for number in range(monomials - 1, features - 1, -1):
+                parent, weight = recipes[0, number - features], weights[part, number]
+                row, factor = uint64(number * _TILE), uint64(recipes[1, number - features] * _TILE)
+                target, kept, own = uint64(parent * _TILE), float32(is_begun[parent]), float32(is_begun[number])
+                is_begun[parent] = True
                 for at in range(size):
-                    value = held[parent + at] * held[factor + at]
-                    held[row + at] = value
-                    total[at] += weight * value
-            for at in range(size):
-                out[start + at] += total[at]
+                    held[target + at] = kept * held[target + at] + (weight + own * held[row + at]) * near[factor + at]
+            for feature in range(features):
+                row, own = uint64(feature * _TILE), float32(is_begun[feature])
+                for at in range(size):
+                    total[at] += own * held[row + at] * near[row + at]
+        for at in range(size):
+            out[start + at] += total[at]

@@ -29,6 +29,16 @@ def book_warnings(model: Model, portfolio: Portfolio) -> Iterator[str]:
             "A contract that calls survival and has no carry forgets any touch before the horizon, so its risk is "
             f"wrong unless it expires by then: {listing(forgetful)}. Carry the survival, as a barrier option does."
         )
+    if stepped := [
+        portfolio.describe(index)
+        for index, item in (() if model.is_lognormal else items)
+        if item.watched_sides() and any(model.dynamics_of(item.symbols))
+    ]:
+        yield (
+            f"Barriers on Heston or Merton assets are watched in {model.steps_per_year:g} steps a year, in: "
+            f"{listing(stepped)}. No interval covers the steps' error, which at 100 can be 3% of a value. "
+            "Raise model.steps_per_year to see it."
+        )
     policies = {index: item.policy for index, item in items if item.policy is not None and item.policy.is_regressed}
     gaps = {index: own.gap * portfolio.positions[index].units for index, own in policies.items() if own.gap is not None}
     if gaps:

@@ -83,7 +83,7 @@ def at_trading_variance(model: Model, portfolio: Portfolio, horizon: float) -> P
     positions, changed = list(portfolio), []
     for index, position in enumerate(positions):
         item = position.instrument
-        if vars(item).get("implied_vol", 0) is None and INSTANT < item.expiry <= horizon + INSTANT:
+        if vars(item).get("implied_vol", 0) is None and item.legs == 1 and INSTANT < item.expiry <= horizon + INSTANT:
             asset, ratio = model.index(item.symbols[0]), model.clock(item.expiry) / item.expiry
             if model.dynamics[asset] is None and model.vol[asset] > 0:
                 item = copy.copy(item)

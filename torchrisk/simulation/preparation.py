@@ -14,6 +14,7 @@ from torchrisk.instruments.base import stated_terms
 from torchrisk.instruments.european import CASH
 from torchrisk.instruments.exercise import Policy
 from torchrisk.models import Model
+from torchrisk.models.stepping import with_terms
 from torchrisk.pricing.exercise import with_regressed_policy
 from torchrisk.pricing.grid import Grid, GridOption
 from torchrisk.pricing.implied_vols import implied_vols
@@ -42,6 +43,11 @@ def understood(
 def with_implied_vols(model: Model, portfolio: Portfolio, threads: int = 1) -> Portfolio:
     """The book with each price turned into the vol that gives it. Its warnings tell of those that gave none."""
     positions = list(portfolio)
+    several = [at for at, own in enumerate(positions) if own.instrument.implied_vol and "|" in own.instrument.symbol]
+    for index in several:
+        positions[index] = replace(
+            positions[index], instrument=with_terms(positions[index].instrument, {"implied_vol": None})
+        )
     quoted = [
         (index, item.instrument, item.price)
         for index, item in enumerate(positions)
@@ -56,9 +62,10 @@ def with_implied_vols(model: Model, portfolio: Portfolio, threads: int = 1) -> P
     for index, item, _ in quoted:
         terms_with_vol: dict[str, Any] = {"implied_vol": vols.get(index)}
         positions[index] = replace(
-            positions[index], instrument=replace(item, **terms_with_vol) if vols.get(index) else item, price=None
+            positions[index], instrument=with_terms(item, terms_with_vol) if vols.get(index) else item, price=None
         )
     reasons = {
+        "One implied vol cannot price a contract on several symbols, which takes theirs, in: {}.": several,
         "No vol gives the price at today's spot, so the model's vol is used, in: {}.": [
             index for index, vol in vols.items() if vol is None
         ],

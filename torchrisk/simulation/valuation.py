@@ -75,7 +75,7 @@ def value_today(
     for share, group in by_share.items():
         count = max(share * samples, min(samples, _FEWEST))
         means = _simulated(
-            model, portfolio, group, spots, count, engine, dtype, ("today", *[repr(share)] * (share < 1))
+            model, portfolio, group, spots, count, engine, dtype, ("today", *[repr(share)] * (share != 1))
         )
         values[group], totals = means.mean(dim=0), totals + means.sum(dim=1)
     if not values.isfinite().all():

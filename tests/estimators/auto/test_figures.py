@@ -7,7 +7,7 @@ from scipy import stats
 
 import torchrisk as tr
 from tests.support import CASES, assert_covers, experiment, problem_of, two_assets
-from torchrisk.instruments import DigitalPut, Put
+from torchrisk.instruments import DigitalCall, DigitalPut, Put
 
 ONE_THREAD = tr.LocalEngine(1)
 QUADRATIC = tr.Auto(proxy=tr.Polynomials(2) + tr.CrossTerms(2))
@@ -163,3 +163,11 @@ def test_a_loss_that_never_varies_or_a_threshold_out_of_reach_gives_finite_figur
     result = tr.estimate(digital, measures, budget=2e4)
     assert [item.estimate for item in result.measures[2:]] == pytest.approx([0, 0, 1])
     assert any("thin" in warning for warning in result.warnings)
+
+
+def test_a_simulated_digitals_var_does_not_stick_to_a_count_of_its_paths():
+    model, digital = tr.GBM("A", spot=100, vol=0.3, rate=0.03), DigitalCall("A", strike=100, expiry=0.5)
+    truth = tr.estimate(problem_of(model, digital))["var"].estimate
+    for seed in range(4):
+        found = tr.estimate(problem_of(model, digital, pricing="simulate"), budget=1e5, seed=seed)["var"]
+        assert found.low < truth < found.high < found.low + 0.05 * truth

@@ -138,8 +138,19 @@ class _Neighbourhood:
             above=above,
             gap=self.quantile(level, noise=2) - self.quantile(level, noise=1),
             gap_error=tail.gap_error * (below + above) / (tail.below + tail.above),
-            unseen=self.spike(estimate).shift + self.rounding(estimate),
+            unseen=self.spike(estimate).shift + self.lattice(estimate) + self.rounding(estimate),
         )
+
+    def lattice(self, loss: float) -> float:
+        """A net's mean of a payoff that jumps takes few values, and a quantile sticks to one however they are drawn."""
+        if self._correction is None:
+            return 0.0
+        halves = self._correction.halves
+        is_at = ((halves - loss).abs() <= 10 * self.rounding(loss)).any(dim=0)
+        # At a true atom both halves are there together.
+        steps = (halves[0] - halves[1])[is_at].abs()
+        steps = steps[steps > 20 * self.rounding(loss)]
+        return float(steps.median()) / 4 if len(steps) >= _NEIGHBOURS else 0.0
 
     def rounding(self, loss: float) -> float:
         """At an atom there is no other error to hide it."""
