@@ -1,7 +1,7 @@
 """The accuracy, coverage and speed of `auto`: python benchmarks/auto.py accuracy|coverage|books|speed|job
 
 Every trial of the first three is kept in runs/auto-benchmark, so a run that is stopped goes on where it was.
-Any change to the package starts afresh.
+Any change to the package, its configs or the benchmarks starts afresh.
 """
 
 import functools
@@ -20,8 +20,12 @@ from random_books import random_book
 import torchrisk as tr
 from torchrisk.reports.figures import caption, scientific
 
+ROOT = Path(__file__).parent.parent
 SOURCE = b"".join(
-    path.read_bytes() for path in sorted(Path(tr.__file__).parent.rglob("*")) if path.suffix in (".py", ".yaml")
+    path.read_bytes()
+    for folder in ("torchrisk", "conf", "benchmarks")
+    for path in sorted((ROOT / folder).rglob("*"))
+    if path.suffix in (".py", ".yaml")
 )
 FOLDER = Path("runs/auto-benchmark", hashlib.sha256(SOURCE).hexdigest()[:12])
 ONE_THREAD = tr.LocalEngine(1)

@@ -28,7 +28,7 @@ MOVED["torchrisk.instruments.formulas"] = "torchrisk.formulas"
 class Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     """It is asked last, so only for what is nowhere else."""
 
-    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:  # type: ignore[override]
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         # The wheel has `conf` inside the package, and a checkout has it at the top.
         if name == "torchrisk.conf" and (path := Path(__file__).parent.parent / "conf" / "__init__.py").exists():
             return importlib.util.spec_from_file_location(name, path)

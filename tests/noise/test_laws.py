@@ -3,9 +3,9 @@
 import pytest
 import torch
 from scipy import stats
-from torchrisk.noise.mixing import smoothing_matrix
 
 from torchrisk.noise import Stream
+from torchrisk.noise.mixing import smoothing_matrix
 from torchrisk.noise.tilted import Tilt
 
 

@@ -35,7 +35,8 @@ def test_the_kernel_is_box_muller_on_philox_words():
 
 @pytest.mark.parametrize("word", [0, 1, 0x7FFFFFFF, 0x80000000, 0xFFFFFFFF])
 def test_extreme_words_give_finite_normals(word):
-    assert np.abs(kernels._box_muller(np.uint32(word), np.uint32(word))).max() < 6.7
+    radius = np.sqrt(kernels._squared_radius(np.uint32(word)))
+    assert np.abs(kernels._box_muller(radius, np.uint32(word))).max() < 6.7
 
 
 def test_moments_and_shape_are_normal():

@@ -247,7 +247,8 @@ def test_the_command_takes_a_history_beside_a_market_and_dates_as_people_write_t
     market, values = write("symbol,spot,vol\nA,100,0.3\n", "market.csv"), []
     for text in (
         "symbol,type,quantity,strike,expiry,dates\nA,asian_call,1,100,2026-06-30,2025-09-01|2025-10-14|2026-06-30",
-        "Symbol;Type;Qty;Strike;Expiry;Fixing Dates\nA;Asian Call;1;100,0;30/06/2026;14/10/2025 | 01/09/2025 | 30/06/2026",
+        "Symbol;Type;Qty;Strike;Expiry;Fixing Dates\n"
+        "A;Asian Call;1;100,0;30/06/2026;14/10/2025 | 01/09/2025 | 30/06/2026",
     ):
         given = f"market={market}", f"history={history}", f"positions={write(text)}", f"out={tmp_path / 'out'}"
         main(["estimate", *given, "budget=1e4", "valuation_samples=4096", "estimator=nested"])

@@ -87,12 +87,30 @@ class RememberingNoTouch(NoTouch):
         return path.survival(self.barrier, 1, 0.0, None)[None]
 
 
-def test_an_own_barrier_sees_the_touches_before_the_horizon_or_is_warned_of():
-    model = two_assets(rate=0, dividend=0)
-    remembers, forgets = (
-        problem_of(model, kind("A", 90, expiry=0.5), horizon=0.25) for kind in (RememberingNoTouch, NoTouch)
-    )
-    assert_covers(tr.estimate(remembers, tr.MeanLoss(), budget=1e5)["mean_loss"], 0.0)
-    assert tr.estimate(forgets, tr.MeanLoss(), budget=1e5)["mean_loss"].high < -0.02
-    assert (remembers.warnings, "forgets any touch" in forgets.warnings[0]) == ([], True)
+@dataclass(frozen=True)
+class ResetCorridor(tr.Instrument):
+    """Its second barrier is set by the first date's price, and watched from then on."""
+
+    def dates(self):
+        return (0.1, self.expiry)
+
+    def payoff(self, path):
+        above = path.leg(1).survival(1.1 * path.leg(1).prices[0], -1, 0.1, None)
+        return path.survival(0.9 * path.initial, 1, 0.0, None) * above * path.prices[0]
+
+
+@pytest.mark.parametrize(
+    ("contract", "states"),
+    [
+        (RememberingNoTouch("A", 90, expiry=0.5), ["untouched"]),
+        (NoTouch("A", 90, expiry=0.5), ["untouched"]),
+        (ResetCorridor("A|B", expiry=0.5), ["untouched_1", "untouched_2", "A_at_date_1", "B_at_date_1"]),
+    ],
+)
+def test_an_own_barrier_sees_the_touches_before_the_horizon(contract, states):
+    model = two_assets(rate=0, dividend=0, correlation=0)
+    problem = problem_of(model, contract, horizon=0.25)
+    assert [name.partition(".")[2] for name in problem.factor_names if "." in name] == states
+    assert_covers(tr.estimate(problem, tr.MeanLoss(), budget=1e5)["mean_loss"], 0.0, slack=3 * problem.value_error)
+    assert problem.warnings == []
     assert tr.estimate(problem_of(model, NoTouch("A", 90, expiry=0.1), horizon=0.25), budget=1e4)["var"].estimate > 0

@@ -11,7 +11,7 @@ import numpy as np
 from torchrisk.cli.launch import Config
 from torchrisk.cli.targets import instantiate, locate, section
 from torchrisk.errors import InputError, number, size_in_words
-from torchrisk.instruments import Portfolio, Position, Share
+from torchrisk.instruments import Portfolio, Position
 from torchrisk.models import GBM, Dividends, Heston, Merton, Model, ZeroCurve
 from torchrisk.models.base import Dynamics
 from torchrisk.names import Symbols
@@ -179,7 +179,8 @@ def _portfolio(config: Config, asof: Any, symbols: Sequence[str]) -> Portfolio:
             positions.append(row)
             continue
         terms = section(origin, row)
-        if config["settlement"] is not None and "settlement" in contract_terms(types.get(terms.get("type", ""), Share)):
+        kind = types.get(terms.get("type", ""))
+        if config["settlement"] is not None and kind is not None and "settlement" in contract_terms(kind):
             terms.setdefault("settlement", config["settlement"])
         each = (
             [{"symbol": symbol} for symbol in _expand(terms["symbol"])]

@@ -15,8 +15,9 @@ def run(config: Config) -> None:
     # These load torch, which --help and a mistyped key should not wait for.
     from torchrisk.cli import build, reference
     from torchrisk.cli.subsampling import subsampled
-    from torchrisk.reports import plots, studies, terminal
+    from torchrisk.reports import plots, terminal
     from torchrisk.reports.study_tables import print_study
+    from torchrisk.validation import studies
 
     estimators = {label: build.component(configs, label) for label in configs}
     engine, measures = build.engine(config), build.measures(config)

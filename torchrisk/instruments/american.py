@@ -10,7 +10,7 @@ from torch import Tensor
 from torchrisk.formulas import black
 from torchrisk.instruments.base import DeliveryDate, GridTerms
 from torchrisk.instruments.contract import Contract, from_today
-from torchrisk.instruments.european import CASH, PHYSICAL, Call, PlainOption, Put
+from torchrisk.instruments.european import PHYSICAL, Call, PlainOption, Put
 from torchrisk.instruments.events import Event, State, Step
 from torchrisk.instruments.exercise import MOST_DATES, VOL_SCALES, Policy, exercise_moneyness_range, fit_policy
 from torchrisk.instruments.stepped import ALIVE, Stateful, Traits
@@ -112,9 +112,6 @@ class EarlyExercise(PlainOption, Stateful):
                 cash = self.sign * (dividend - self.strike)
                 early.append(DeliveryDate(time, low - dividend, high - dividend, self.sign, cash))
         return (*early, *PlainOption.delivery_dates(self, model, horizon))
-
-    def state_names(self, time: float) -> tuple[str, ...]:
-        return super().state_names(time) if self.settlement == CASH else ()
 
     def traits(self) -> Traits:
         return Traits((ALIVE,), pays_early=True, is_exercisable=True)

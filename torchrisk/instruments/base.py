@@ -11,15 +11,16 @@ import torch
 from torch import Tensor
 
 from torchrisk.errors import InputError, number
+from torchrisk.instruments.touches import watches
 from torchrisk.instruments.views import Market, Path
 from torchrisk.models import Model
 from torchrisk.times import INSTANT, years
 
 _PACKAGE = __name__.partition(".")[0] + "."
 _HOOKS = frozenset(("payoff", "dates", "carry", "resume", "step", "watch"))
-# What a term says when a contract without that term meant the same.
 MOST_VOL = 10.0
 _FITTED = ("policy", "seasoning")
+# What a term says when a contract without that term meant the same.
 _UNSTATED = {"implied_vol": None, "settlement": "cash", "memory": False}
 _UNSTATED |= dict.fromkeys(("start", "schedule", "rebate", "touched"))
 
@@ -237,11 +238,25 @@ class Instrument:
     def state_names(self, time: float) -> tuple[str, ...]:
         """Names of what `carry` keeps when the horizon is at `time`."""
         dates = range(1, self.past_dates(time) + 1)
-        return tuple(f"{symbol}_at_date_{date}" for symbol in self.symbols for date in dates)
+        count = self.watch_count() if time else 0
+        untouched = ("untouched" if count == 1 else f"untouched_{rank + 1}" for rank in range(count))
+        return (*untouched, *(f"{symbol}_at_date_{date}" for symbol in self.symbols for date in dates))
+
+    def watch_count(self) -> int:
+        """How many calls of `survival` the default `carry` remembers."""
+        return (
+            _watch_count(Alike(self)) if not self.is_stepped and self.carries_prices() and self.watched_sides() else 0
+        )
 
     def carry(self, path: Path) -> Tensor:
-        """What a scenario keeps of the path so far [states, positions, scenarios, 1]: by default, all prices."""
-        return torch.cat([path.leg(index).prices for index in range(len(self.symbols))])
+        """What a scenario keeps of the path so far [states, positions, scenarios, 1].
+
+        By default that is the survival of each barrier that `payoff` watches, and all prices.
+        """
+        legs = [path.leg(index) for index in range(len(self.symbols))]
+        watched = watches(self, [(own.initial, own.prices) for own in legs]) if self.watch_count() else []
+        survivals: list[Any] = [legs[own.leg].survival(*own.arguments) for own in watched]
+        return torch.cat([*(own[None] for own in survivals), *(own.prices for own in legs)])
 
     def resume(self, state: Tensor, path: Path, dates: int) -> Tensor:
         """What `carry` would keep of a whole path, from the `state` that it kept of the first `dates`, and the rest.
@@ -293,6 +308,26 @@ def stated_terms(instrument: Instrument) -> dict[str, Any]:
         if name in terms and is_ours and terms[name] == unstated:
             del terms[name]
     return terms
+
+
+class Alike:
+    """A contract, as a key that is equal for all of its batch."""
+
+    def __init__(self, contract: Instrument) -> None:
+        self.contract: Any = contract.unstacked or contract
+        self._key = self.contract.batch_key()
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Alike) and self._key == other._key
+
+
+@functools.lru_cache(4096)
+def _watch_count(alike: Alike) -> int:
+    one = torch.ones(1, 1, 1, dtype=torch.float64, device="cpu")
+    return len(watches(alike.contract, [(one, one[None][:0])] * len(alike.contract.symbols)))
 
 
 def _reads(kind: type, name: str) -> bool:

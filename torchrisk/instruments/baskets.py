@@ -1,7 +1,7 @@
 """Options on a weighted sum of prices. They have no closed form."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, cast
 
 from torch import Tensor
 
@@ -36,7 +36,9 @@ class _Basket(Stepped):
         return Profile(driver=None if self.state_names(time) else weights, levels=(self.strike,))
 
     def _gain(self, event: Event) -> Tensor:
-        first, *rest = (price * float(weight) for price, weight in zip(event.prices, self.weights, strict=True))
+        first, *rest = (
+            price * float(cast(float, weight)) for price, weight in zip(event.prices, self.weights, strict=True)
+        )
         return ((sum(rest, first) - self.strike) * self.sign).relu()
 
 

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchrisk.errors import InputError, one_of
+from torchrisk.errors import one_of
 from torchrisk.formulas import black
 from torchrisk.instruments.base import DeliveryDate, GridTerms, Instrument, Profile
 from torchrisk.instruments.events import Event, State, Step
@@ -61,6 +61,10 @@ class PlainOption(Option):
 
     def grid_terms(self, model: Model) -> GridTerms | None:
         return None if any(model.dynamics_of(self.symbols)) else GridTerms(self.strike, self.sign, self.expiry)
+
+    def state_names(self, time: float) -> tuple[str, ...]:
+        """None if it is physical: its underlying's price on its `delivery_dates` tells all."""
+        return super().state_names(time) if self.settlement == CASH else ()
 
     def delivery_dates(self, model: Model, horizon: float) -> Sequence[DeliveryDate]:
         if self.settlement == CASH or self.expiry > horizon + INSTANT:

@@ -22,7 +22,7 @@ class Himalayan(Contract):
     batched = ("expiry",)
     unread = ("start", "schedule")
     # A scenario holds its past prices, as saved proxies and stores expect.
-    state_names, carry, is_stepped = Instrument.state_names, Instrument.carry, True  # type: ignore[assignment]
+    state_names, carry, is_stepped = Instrument.state_names, Instrument.carry, True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.errors import InputError
-from torchrisk.instruments.base import Instrument
+from torchrisk.instruments.base import Alike, Instrument
 from torchrisk.instruments.events import Event, Number, State, Step
 from torchrisk.instruments.views import Path
 from torchrisk.times import INSTANT
@@ -68,7 +68,7 @@ class Stateful(Stepped):
     """One with a state. What it pays early stays in the position, as `proceeds` with interest to expiry."""
 
     def traits(self) -> Traits:
-        return _traits(_Alike(self))
+        return _traits(Alike(self))
 
     def state_names(self, time: float) -> tuple[str, ...]:
         window = self.window()
@@ -168,21 +168,8 @@ def is_nothing(value: Number) -> bool:
     return isinstance(value, int | float) and value == 0
 
 
-class _Alike:
-    """A contract, as a key that is equal for all of its batch."""
-
-    def __init__(self, contract: Stateful) -> None:
-        self.contract, self._key = contract.unstacked or contract, (contract.unstacked or contract).batch_key()
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Alike) and self._key == other._key
-
-
 @functools.lru_cache(4096)
-def _traits(alike: _Alike) -> Traits:
+def _traits(alike: Alike) -> Traits:
     """From a trial of its steps on a date that is not the last."""
     contract: Any = alike.contract
     one = torch.ones(1, 1, 1, dtype=torch.float64, device="cpu")
@@ -228,4 +215,4 @@ def _event_on(contract: Stepped, path: Any, rank: int, number: int, *, is_last: 
         return own.seen(name, rank) if name != "price" else own.final if rank == -1 else own.prices[rank]
 
     setting = {"is_last": is_last, "is_priced": False, "path": path, "window": contract.window()}
-    return _OnPath(len(contract.symbols), term, now, now, **setting)  # type: ignore[arg-type]
+    return _OnPath(len(contract.symbols), term, now, now, **setting)

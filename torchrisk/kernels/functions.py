@@ -1,6 +1,7 @@
 """The float32 functions that generated kernels call. None has a branch or a library call, so loops become SIMD code."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -12,7 +13,11 @@ from torchrisk.noise import compiled
 
 ZERO, HALF, ONE, TWO, LOG2_E = map(float32, (0, 0.5, 1, 2, math.log2(math.e)))
 
-_function = numba.njit(forceinline=True, **compiled.OPTIONS)
+
+def _function(function: Callable[..., Any]) -> Any:
+    return numba.njit(forceinline=True, **compiled.OPTIONS)(function)
+
+
 exp2, _log = _function(compiled.exp2.py_func), _function(compiled.log.py_func)
 
 # exp(x^2) erfc(x) = t p(t) with t = 2 / (2 + x), and p interpolated at Chebyshev points to float32's rounding.

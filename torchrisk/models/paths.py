@@ -96,7 +96,7 @@ class RiskNeutralPaths:
         return bisect.bisect_left(self.times[strand], date - INSTANT)
 
     def sample(self, factors: Tensor, samples: int, noise: Noise) -> dict[str, Tensor]:
-        """The price and the other fields [rows, scenarios, samples], given `factors` [factors, scenarios] at the start."""
+        """The price and the other fields [rows, scenarios, samples], from `factors` [factors, scenarios]."""
         normals = noise.normals(self.dimensions, factors.shape[1], samples).to(self._dtype)
         for mix in self._mixes:
             mix(normals)
@@ -166,7 +166,7 @@ class _Lanes:
         self._process, self._most_jumps = processes[0], max(own.most_jumps(float(length.max())) for own in {*processes})
         self._terms = [length, growth, vol_ * length.sqrt()]
         self._parameters = {name: values[lane_of] for name, values in parameters(processes).items()}
-        columns = {"spot": assets, "factor": list(map(model.variance_columns.get, assets))}
+        columns: dict[str, list[Any]] = {"spot": assets, "factor": list(map(model.variance_columns.get, assets))}
         scales = model.vol_columns
         self._scaled = None if scales.keys().isdisjoint(assets) else torch.tensor([at in scales for at in assets])
         columns["scale"] = [scales.get(asset, asset) for asset in assets]

@@ -92,15 +92,15 @@ class RealWorld:
         self._families, order = [], list[int]()
         for kind in dict.fromkeys(type(model.process(asset)) for asset in self.traced):
             places = [place for place, asset in enumerate(self.traced) if type(model.process(asset)) is kind]
-            own = [self.traced[place] for place in places]
-            processes, order = list(map(model.process, own)), order + places
+            members = [self.traced[place] for place in places]
+            processes, order = list(map(model.process, members)), order + places
             terms = {name: values[:, None].to(device) for name, values in parameters(processes).items()}
-            steps = lengths, lengths * model.drift[own, None], lengths.sqrt() * model.vol[own, None]
+            steps = lengths, lengths * model.drift[members, None], lengths.sqrt() * model.vol[members, None]
             most_jumps = max(process.most_jumps(float(lengths.max())) for process in processes)
             intervals = Interval(steps[0].to(device), steps[1].to(device), steps[2].to(device), most_jumps)
-            amounts = lengths.new_tensor([amounts_on(self.times[1:], paid.get(asset, ())) for asset in own])
+            amounts = lengths.new_tensor([amounts_on(self.times[1:], paid.get(asset, ())) for asset in members])
             dividends = amounts.T[..., None].to(device) if amounts.any() else None
-            rows = (Rows(x, device) for x in (places, own, [model.variance_columns.get(at, at) for at in own]))
+            rows = (Rows(x, device) for x in (places, members, [model.variance_columns.get(at, at) for at in members]))
             self._families.append(_Family(with_terms(processes[0], terms), intervals, dividends, *rows))
         self._order = Rows(sorted(range(len(order)), key=order.__getitem__), device)
         self._variances = Rows([self.traced.index(asset) for asset in model.variance_columns], device)
@@ -131,7 +131,9 @@ class RealWorld:
             returns = shocks.mul_(self._deviation).add_(self._mean)
         else:
             deviation, mean = (own.index_select(0, self._traced) for own in (self._deviation, self._mean))
-            totals = ((ends - mean) / deviation.clamp(min=1e-12)).clamp_(-MOST_DEVIATIONS, MOST_DEVIATIONS)
+            totals = ((returns.index_select(0, self._traced) - mean) / deviation.clamp(min=1e-12)).clamp_(
+                -MOST_DEVIATIONS, MOST_DEVIATIONS
+            )
         others = factors[self._scales :].expand(-1, count)
         others = others if self._vol_moves is None else others * self._vol_moves(returns, noise)
         if not self.traced:

@@ -39,7 +39,7 @@ class RiskNeutral(Futures):
     """For GBM with no cash dividend, whose paths are in proportion to their medians."""
 
     def medians(self, spots: Tensor, scales: Tensor | None = None) -> Tensor:
-        """[rows, scenarios, 1], given `spots` [assets, scenarios, 1]. `scales` [rows, scenarios, 1] multiply the vols."""
+        """[rows, scenarios, 1], at `spots` [assets, scenarios, 1]. `scales` [rows, scenarios, 1] multiply vols."""
         factors = torch.cat([spots, self._today[len(spots) :, :, None].expand(-1, spots.shape[1], 1)])
         still = self._still(factors)
         if scales is None:

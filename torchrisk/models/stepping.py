@@ -44,7 +44,7 @@ def step_price(
     if dividend is not None:
         total = total + (1 - dividend / (held["spot"] * exp(total)).clamp(min=1e-30)).clamp(min=_LEAST_KEPT).log()
     growth = functools.cache(lambda: exp(total))
-    fields = {
+    fields: dict[str, Callable[[], Any]] = {
         "return": lambda: total,
         "factor": lambda: move.factor if process.has_variance else torch.zeros_like(total),
         "growth": growth,

@@ -31,7 +31,11 @@ _WORD = uint64(32)
 _DEEPEST = float32(7)
 _NODES = np.polynomial.chebyshev.chebpts1(12) * _DEEPEST / 2
 _CENTRED = np.sqrt(-np.expm1(-_NODES - _DEEPEST / 2))
-_SERIES = tuple(map(float32, np.polynomial.polynomial.polyfit(_NODES, [NormalDist().inv_cdf((1 + x) / 2) / x for x in _CENTRED], 11)))
+_SERIES = tuple(
+    map(
+        float32, np.polynomial.polynomial.polyfit(_NODES, [NormalDist().inv_cdf((1 + x) / 2) / x for x in _CENTRED], 11)
+    )
+)
 
 
 @inline
@@ -126,6 +130,9 @@ def _reverse(context: Any, x: Any) -> Any:
     return types.uint32(types.uint32), lambda context, builder, signature, arguments: builder.bitreverse(arguments[0])
 
 
+_reversed: Any = _reverse
+
+
 @inline
 def _scramble(x: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """A nested scramble of bit-reversed `x`: sums and products carry only toward less significant digits.
@@ -165,11 +172,11 @@ def fill_sobol(
         keys = philox(uint64(dimension + row), uint64(0), _LOW_WORD, stream, k0, k1)
         a, b, c, d = uint32(keys[0]), uint32(keys[1]), uint32(keys[2]), uint32(keys[3])
         for bit in range(bits):
-            direction = _reverse(directions[row, bit])
+            direction = _reversed(directions[row, bit])
             for lane in range(uint64(1 << bit)):
                 offsets[uint64(1 << bit) + lane] = offsets[lane] ^ direction
         for base in range(start - start % LANES, stop, LANES):
-            corner = _reverse(_sobol_point(directions, row, base))
+            corner = _reversed(_sobol_point(directions, row, base))
             low, high = max(base, start), min(base + LANES, stop)
             source, target, count = uint64(low - base), uint64(low - start), uint64(high - low)
             # Short loops keep more of the processor busy than one long chain of steps would.

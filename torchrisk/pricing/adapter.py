@@ -1,8 +1,9 @@
 """The `Path` of a contract that defines `payoff`, made from the same events that a stepped one sees."""
 
+import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -19,6 +20,8 @@ class WholePath:
     events: Sequence[Event]
     """The first is the start."""
     index: int = 0
+    calls: Iterator[int] = field(default_factory=itertools.count)
+    """Numbers the calls of `survival`."""
 
     @cached_property
     def prices(self) -> Tensor:
@@ -37,7 +40,8 @@ class WholePath:
 
     @property
     def state(self) -> Tensor | None:
-        return self.positions.held
+        held, count = self.positions.held, self.positions.contract.watch_count()
+        return held if held is None or not count else held[count:] if len(held) > count else None
 
     def take_final(self) -> Tensor:
         return self.final.clone()
@@ -47,8 +51,10 @@ class WholePath:
 
     def survival(self, barrier: Tensor | float, side: int, since: float, until: float | None) -> Tensor:
         inside = (event for event in self.events if event.is_watched and is_inside(event.span, (since, until)))
-        one = torch.ones_like(self.events[0].price)
-        return math.prod((event.survival(barrier, side, self.index) for event in inside), start=one)
+        held, rank = self.positions.held, next(self.calls)
+        is_remembered = held is not None and rank < self.positions.contract.watch_count()
+        past = held[rank] if held is not None and is_remembered else torch.ones_like(self.events[0].price)
+        return math.prod((event.survival(barrier, side, self.index) for event in inside), start=past)
 
     def seen(self, name: str, rank: int) -> Tensor:
         """A field on one of the dates, counted from the path's end."""

@@ -86,7 +86,7 @@ def with_regressed_policy(
 def _unexercised(
     item: Any, policy: RegressedPolicy, model: Model, count: int, spread: float, purpose: str
 ) -> tuple[dict[int, _Chance], Tensor, Tensor]:
-    """Each date's chance, and the cash and noise at expiry, on so many paths that begin spread as over so many years."""
+    """Each date's chance, and the cash and noise at expiry, on paths that begin spread as over so many years."""
     recording, noise = _Recording(policy), Sobol(Stream(0, ("exercise", purpose), torch.float64), range(count))
     book = Portfolio([Position(item.with_policy(recording))])
     tables = BatchTables(Batch.of(book, [0], model, 0.0), model, {}, torch.float64, CPU)
@@ -101,7 +101,8 @@ def _unexercised(
         normals[:, paths.channels.index((1, leg))] for leg, own in enumerate(tables.processes) if own.has_variance
     ]
     sums = torch.stack(shocks, dim=1).cumsum(dim=0).flatten(2)[[bool(kind) for kind in paths.timeline.kinds]]
-    (state, cash), chances, date = positions.state(), {}, 0
+    chances: dict[int, Any] = {}
+    (state, cash), date = positions.state(), 0
     for event, so_far in zip(paths.events(positions, fields)[1:], sums, strict=True):
         recording.features = None
         state, cash = take_step(positions.contract, event, state, cash)
@@ -179,7 +180,7 @@ def _waiting_values(item: Any, model: Model, chances: dict[int, _Chance]) -> Ite
     book = Portfolio([Position(item)])
     for date, chance in chances.items():
         time, first = max(item.dates()[date], 2 * INSTANT), len(model.factors)
-        states = {0: range(first, len(chance.factors))}
+        states: dict[Any, range] = {0: range(first, len(chance.factors))}
         pricer = PathPricer(model, book, [[0]], time, states, torch.float32, CPU, scale=-1.0, smooth_first=True)
         means = []
         for rows in spans(_OUTER, max(2**20 // (pricer.width * _INNER), 1)):

@@ -12,7 +12,7 @@ from torchrisk.pricing.positions import BatchTables, Everything, Positions
 
 
 class FormulaPricer:
-    """The value at `time` of the positions numbered `members`, always in float64, given factors [factors, scenarios]."""
+    """The value at `time` of the positions numbered `members`, in float64, given factors [factors, scenarios]."""
 
     def __init__(
         self,

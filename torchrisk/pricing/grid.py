@@ -96,7 +96,7 @@ class Grid:
         rate: ZeroCurve | None = None,
         fineness: Doubles | None = None,
     ) -> Solution:
-        """The options numbered `rows`, at `vols` [rows], with the curve `rate` added to the model's. By default, all as they are.
+        """The options numbered `rows`, at `vols` [rows], with `rate` added to the curve. By default, all.
 
         A given `fineness` [rows] is kept, so that the error changes smoothly from one solution to the next.
         """

@@ -6,8 +6,7 @@ import numpy as np
 import torch
 
 from torchrisk.formulas import black
-from torchrisk.instruments.base import GridTerms
-from torchrisk.instruments.base import MOST_VOL
+from torchrisk.instruments.base import MOST_VOL, GridTerms
 from torchrisk.models import Model
 from torchrisk.pricing.grid import TOLERANCE, Grid, GridOption
 from torchrisk.pricing.grid_kernel import Doubles

@@ -208,5 +208,5 @@ class PathGreeks:
         return change - sum(log_scales[1:], log_scales[0])
 
     def _inverse(self, shocks: Tensor) -> Tensor:
-        """Each position's inverse correlation, applied along the symbols of `shocks` [steps, symbols, positions, ...]."""
+        """Each position's inverse correlation, along the symbols of `shocks` [steps, symbols, positions, ...]."""
         return torch.einsum("plk,dkp...->dlp...", self._precisions, shocks) if self.legs > 1 else shocks

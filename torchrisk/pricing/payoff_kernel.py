@@ -98,7 +98,7 @@ class PayoffKernel:
         for name, value in ({f"state {name}": own for name, own in state.items()} | {"cash": cash}).items():
             recorder.carry(name, value)
         for leg in range(timeline.batch.legs * timeline.is_watched):
-            for name in ("log", "variance"):
+            for name in ("log",) if timeline.is_lognormal else ("log", "variance"):
                 recorder.carry(f"{name} {leg}", now(name, leg))
 
 

@@ -46,7 +46,7 @@ class Timeline(Tables):
         ]
         self.is_watched = any(kind & WATCHED for kind in self.kinds)
         self.may_jump = any(own.has_jumps for own in batch.processes) or first.sees_cash_dividends(model, start)
-        self._is_lognormal = is_lognormal(batch.batch, model)
+        self.is_lognormal = is_lognormal(batch.batch, model)
         self.lags = table([item.seasoning.lag for item in batch.batch.instruments]) if first.seasoning else 0 * times[0]
         self._has_lag = bool(self.lags.any())
         self.ends: list[int] = []
@@ -125,12 +125,12 @@ class Timeline(Tables):
 
         def looked_up(name: str, *index: int) -> Number:
             if name == "is_lognormal":
-                return self._is_lognormal
+                return self.is_lognormal
             if name == "accrual" and kind & LAST and not self._has_lag:
                 return 1.0
             return (positions.term(name) if name in ("initial", "yield") else term(name))[index]
 
-        if self._is_lognormal and is_priced:
+        if self.is_lognormal and is_priced:
             now, before = (
                 _with_variance(now, lambda leg: now_given("vol", leg) ** 2 * term("period")),
                 _with_variance(before, lambda leg: 0.0),

@@ -47,7 +47,7 @@ class Formula(nn.Module):
             elif name == "constant":
                 values[step] = self.constants[arguments[0], :, None]
             else:
-                values[step] = OPERATIONS[name](*(values[at] for at in arguments))
+                values[step] = OPERATIONS[str(name)](*(values[at] for at in arguments))
                 values = {at: value for at, value in values.items() if last_uses.get(at) != step}
         return (values[len(self.operations) - 1] * self.units[:, None]).expand(-1, scenarios.shape[0])
 

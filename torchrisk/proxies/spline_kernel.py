@@ -22,7 +22,7 @@ def fused_splines(term: Term) -> "FusedSplines | None":
         block = block.blocks[0]
     is_additive = isinstance(block, Expansion) and isinstance(block.functions, AdditiveSplines)
     is_plain = type(term.coefficients.data) is Tensor and term.coefficients.is_cpu
-    return FusedSplines(term, block) if is_additive and is_plain and block.features.columns.shape[1] > 1 else None  # type: ignore[union-attr]
+    return FusedSplines(term, block) if is_additive and is_plain and block.features.columns.shape[1] > 1 else None
 
 
 class FusedSplines:

@@ -20,15 +20,6 @@ def book_warnings(model: Model, portfolio: Portfolio) -> Iterator[str]:
     if model.asof and portfolio.asof and model.asof != portfolio.asof:
         yield f"The market is as of {model.asof}, but expiries are counted from {portfolio.asof}."
     items = list(enumerate(position.instrument for position in portfolio))
-    if forgetful := [
-        portfolio.describe(index)
-        for index, item in items
-        if not item.is_stepped and item.watched_sides() and item.carries_prices()
-    ]:
-        yield (
-            "A contract that calls survival and has no carry forgets any touch before the horizon, so its risk is "
-            f"wrong unless it expires by then: {listing(forgetful)}. Carry the survival, as a barrier option does."
-        )
     if stepped := [
         portfolio.describe(index)
         for index, item in (() if model.is_lognormal else items)

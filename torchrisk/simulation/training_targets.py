@@ -22,6 +22,7 @@ from torchrisk.simulation.black_box import BlackBox
 from torchrisk.simulation.partition import partition
 from torchrisk.simulation.portfolio_problem import PortfolioProblem
 from torchrisk.simulation.problem import Problem, SplitProblem
+from torchrisk.times import INSTANT
 
 
 class TrainingTargets:
@@ -79,7 +80,12 @@ class BookTargets(TrainingTargets):
             self._numbers |= {member: len(self.parts) + number for member, number in numbers.items()}
             self.parts += parts + [Part((len(problem.factor_names) - 1,))] * self._pays_cash
         stand_ins = [_stand_in(position.instrument, problem) for position in layout.portfolio]
-        self._priced = {member: item for member in self._numbers if (item := stand_ins[member]) is not None}
+        running = (
+            member
+            for member in self._numbers
+            if layout.portfolio.positions[member].instrument.expiry > layout.time + INSTANT
+        )
+        self._priced = {member: item for member in running if (item := stand_ins[member]) is not None}
         self.prices = self._prices if self._priced else None
 
     def losses(self, scenarios: Tensor, noise: Noise) -> Tensor:

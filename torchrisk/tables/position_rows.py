@@ -255,7 +255,8 @@ class RowReader:
             and not held.cell(rows[0], "start") + held.cell(rows[0], "touched")
         ):
             held.note(
-                "the barriers in {} have been watched since before today, and were taken to be untouched. Give start, or touched",
+                "the barriers in {} have been watched since before today, and were taken to be untouched. "
+                "Give start, or touched",
                 (row for row in rows if self._reader.is_past(row, "watch_from")),
             )
         if option is not None and form.listed is not None:
