@@ -154,7 +154,7 @@ def rough_losses(problem):
 @markets(ALLOWED)
 def test_estimators_monitors_and_files(choice, tmp_path):
     problem, turn = problem_in(*choice), ALLOWED.index(choice)
-    scenarios, losses = rough_losses(problem)
+    _, losses = rough_losses(problem)
     if choice[1:] == ("own", "still"):
         # With a curve, the default drift is its first rate, which is the horizon's too.
         assert abs(losses.mean()) < 4 * (losses.var() / len(losses) + problem.value_error**2).sqrt()

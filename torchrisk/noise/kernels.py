@@ -181,7 +181,7 @@ def fill_sobol(
             source, target, count = uint64(low - base), uint64(low - start), uint64(high - low)
             # Short loops keep more of the processor busy than one long chain of steps would.
             for lane in range(count):
-                tails[lane] = _signed_tail(_reverse(_scramble(uint32(corner ^ offsets[source + lane]), a, b, c, d)))
+                tails[lane] = _signed_tail(_reversed(_scramble(uint32(corner ^ offsets[source + lane]), a, b, c, d)))
             for lane in range(count):
                 depths[lane] = -log(float32(4) * abs(tails[lane]) * (float32(1) - abs(tails[lane])))
             far = int32(0)

@@ -122,7 +122,7 @@ def _with_policy(item: Any, model: Model, horizon: float, fitted: dict[Hashable,
         dates = item.dates()
     else:
         return item
-    key: Hashable = (type(item), repr(stated_terms(item)))
+    key: Any = (type(item), repr(stated_terms(item)))
     if key not in fitted:
         fitted[key] = with_regressed_policy(item, model, dates, is_bounded=is_bounded, horizon=horizon)
     return fitted[key]

@@ -80,12 +80,11 @@ class BookTargets(TrainingTargets):
             self._numbers |= {member: len(self.parts) + number for member, number in numbers.items()}
             self.parts += parts + [Part((len(problem.factor_names) - 1,))] * self._pays_cash
         stand_ins = [_stand_in(position.instrument, problem) for position in layout.portfolio]
-        running = (
-            member
+        self._priced = {
+            member: item
             for member in self._numbers
-            if layout.portfolio.positions[member].instrument.expiry > layout.time + INSTANT
-        )
-        self._priced = {member: item for member in running if (item := stand_ins[member]) is not None}
+            if (item := stand_ins[member]) is not None and item.expiry > layout.time + INSTANT
+        }
         self.prices = self._prices if self._priced else None
 
     def losses(self, scenarios: Tensor, noise: Noise) -> Tensor:
