@@ -18,4 +18,5 @@ hydra:
       Forecasts VaR and ES on past dates, from earlier prices only, and tests them against the losses that followed.
 
         torchrisk backtest prices=prices.csv positions=book.csv horizon=1d
+        torchrisk backtest prices=prices.csv implied_vols=vols.csv positions=book.csv model=desk
         torchrisk backtest -m prices=prices.csv positions=book.csv start=2020-01-01 model=gbm,historical,student

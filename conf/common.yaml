@@ -5,6 +5,8 @@ correlation: null
 positions: null
 dividends: null
 history: null
+quotes: null
+implied_vols: null
 rate: null
 horizon: 10d
 calendar: NYSE

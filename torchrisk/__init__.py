@@ -28,8 +28,10 @@ if TYPE_CHECKING:
         Weighted,
         estimate,
         greeks,
+        risk_by_cause,
     )
     from torchrisk.instruments import Contract, Instrument, Portfolio, Position, Step
+    from torchrisk.market import Surfaces
     from torchrisk.measures import (
         ExcessLoss,
         Expectation,
@@ -39,7 +41,19 @@ if TYPE_CHECKING:
         TrackingError,
         ValueAtRisk,
     )
-    from torchrisk.models import GBM, Heston, Historical, Merton, Model, StudentT, ZeroCurve
+    from torchrisk.models import (
+        GBM,
+        Desk,
+        Heston,
+        Historical,
+        LocalVol,
+        Merton,
+        Model,
+        StudentT,
+        ZeroCurve,
+        fit_dynamics,
+        model_of,
+    )
     from torchrisk.monitoring import (
         Best,
         Calibration,
@@ -72,10 +86,12 @@ if TYPE_CHECKING:
         Backtest,
         Study,
         backtest,
+        grouped_contributions,
         html_report,
         plot_backtest,
         plot_losses,
         plot_residuals,
+        plot_smiles,
         plot_study,
         study,
     )
@@ -96,15 +112,19 @@ if TYPE_CHECKING:
     )
     from torchrisk.tables import (
         calibrate,
+        fit_surfaces,
         read_curve,
         read_dividends,
+        read_implied_vols,
         read_market,
         read_positions,
         read_prices,
+        read_quotes,
         read_scenarios,
         read_stresses,
     )
     from torchrisk.training import ScenarioTable, Validation, train, validate
+    from torchrisk.validation import replayed, stressed_model
 
 __all__ = [
     "GBM",
@@ -119,6 +139,7 @@ __all__ = [
     "Contract",
     "CrossTerms",
     "DeltaGamma",
+    "Desk",
     "Dynamic",
     "ExcessLoss",
     "Expectation",
@@ -136,6 +157,7 @@ __all__ = [
     "LargeBook",
     "Lasso",
     "LocalEngine",
+    "LocalVol",
     "Logit",
     "LossProbability",
     "MeanLoss",
@@ -169,6 +191,7 @@ __all__ = [
     "StudentT",
     "Study",
     "Subsampled",
+    "Surfaces",
     "TrackingError",
     "Validation",
     "ValueAtRisk",
@@ -178,24 +201,34 @@ __all__ = [
     "backtest",
     "calibrate",
     "estimate",
+    "fit_dynamics",
+    "fit_surfaces",
     "greeks",
+    "grouped_contributions",
     "html_report",
     "load",
+    "model_of",
     "perturb",
     "plot_backtest",
     "plot_losses",
     "plot_residuals",
+    "plot_smiles",
     "plot_study",
     "read_curve",
     "read_dividends",
+    "read_implied_vols",
     "read_market",
     "read_positions",
     "read_prices",
+    "read_quotes",
     "read_scenarios",
     "read_stresses",
     "reconcile",
+    "replayed",
+    "risk_by_cause",
     "simulate_paths",
     "stress",
+    "stressed_model",
     "study",
     "train",
     "train_monitor",

@@ -38,6 +38,8 @@ INDEX_NAMES = {
     )
 }
 """What vendors call an index, and the roots of options on it."""
+MORNING_ROOTS = frozenset(("SPX", "NDX", "RUT", "DJX"))
+"""Those whose options settle at the open of their last day."""
 _INDEX_OF = {name: own for own in INDEX_NAMES.values() for name in own}
 _VENDORS_SUFFIX = re.compile(r"( U[SNWQP])? Equity$|\.US$|_us_[dwm]$", re.IGNORECASE)
 _SHARE_CLASS = re.compile(r"([A-Z]{2,5})[./ -]?([ABC])")

@@ -64,3 +64,11 @@ class Rows:
         is_free = isinstance(self._index, Tensor) or not (copy or rows.requires_grad or rows.stride(0) == 0)
         # A product, because the memcpy behind clone can be many times slower on AMD processors.
         return rows if is_free else (rows * 1).contiguous()
+
+
+def polyline(x: Tensor, knots: Sequence[Tensor], terms: Sequence[Tensor]) -> Tensor:
+    """Straight between the rising `knots` and flat beyond. `terms` are its first value, and then its slopes."""
+    total = terms[0]
+    for low, high, slope in zip(knots, knots[1:], terms[1:], strict=False):
+        total = total + slope * (x.clamp(low, high) - low)
+    return total

@@ -6,3 +6,4 @@ symbols: S1..S5
 spot: 100
 vol: 0.3
 drift: 0.08
+vol_of_vol: 0

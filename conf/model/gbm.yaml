@@ -9,7 +9,10 @@ shrinkage: null
 repair_correlation: false
 heston: null
 merton: null
+local_vol: null
 steps_per_year: 100
 law: null
 vol_of_vol: null
 vol_correlation: -0.5
+vol_decay: null
+sticky: strike

@@ -1,4 +1,5 @@
 # Heston variances, which start from the squares of the assets' vols. A parameter is one number, or one a symbol.
+# Those that are not set are fitted to quotes=. Without quotes, rho is 0.
 defaults:
   - gbm
   - _self_
@@ -8,4 +9,4 @@ heston:
   kappa: null
   theta: null
   vol_of_vol: null
-  rho: 0
+  rho: null

@@ -9,3 +9,4 @@ vol:
   S31..S70: 0.3
   S71..S100: 0.1
 drift: 0.08
+vol_of_vol: 0

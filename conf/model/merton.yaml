@@ -1,4 +1,5 @@
 # Lognormal jumps on top of the assets' vols. A parameter is one number, or one a symbol.
+# Those that are not set are fitted to quotes=.
 defaults:
   - gbm
   - _self_

@@ -6,3 +6,4 @@ symbols: [S1]
 spot: 100
 vol: 0.2
 drift: 0.08
+vol_of_vol: 0

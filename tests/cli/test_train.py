@@ -68,7 +68,6 @@ def test_greeks_go_to_a_table_in_which_names_stay_text(run, write):
         (("estimate", "experiment=put", SAVED, "estimator=nested"), "Leave estimator= out"),
         (("estimate", *BOOK, "value=3"), "with proxy=FILE"),
         (("estimate", "experiment=put", "estimator=weighted", "proxy=neural"), "needs a basis"),
-        (("train", "experiment=barrier", "proxy=barrier_3"), "cannot be saved"),
         (("train", "table=prices.csv", "target=ELM"), "row 2, column date"),
         (("train", "table=prices.csv", "target=value"), "no header with a column 'value'"),
         (("train", "table=prices.csv"), "target must name"),

@@ -2,48 +2,119 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from torchrisk.cli import quoted
 from torchrisk.cli.launch import Config
+from torchrisk.cli.symbol_groups import by_symbol, expand
 from torchrisk.cli.targets import instantiate, locate, section
-from torchrisk.errors import InputError, number, size_in_words
+from torchrisk.errors import InputError, number
 from torchrisk.instruments import Portfolio, Position
-from torchrisk.models import GBM, Dividends, Heston, Merton, Model, ZeroCurve
-from torchrisk.models.base import Dynamics
+from torchrisk.market import Surfaces
+from torchrisk.models import GBM, Dividends, Model, ZeroCurve, model_of
 from torchrisk.names import Symbols
 from torchrisk.tables import calibrate, read_curve, read_dividends, read_market, read_positions, read_prices
 from torchrisk.tables.history import chosen_symbols
-from torchrisk.tables.limits import LIMITS
 from torchrisk.tables.market_table import read_correlation
 from torchrisk.tables.prices import Prices
 from torchrisk.tables.terms import all_types, contract_terms, make_position
+from torchrisk.tables.vol_history import ImpliedVols
 from torchrisk.times import as_date
 
 _MODEL_KEYS = (
     *("symbols", "spot", "vol", "drift", "dividend", "window", "shrinkage", "repair_correlation"),
-    *("heston", "merton", "steps_per_year", "law", "vol_of_vol", "vol_correlation"),
+    *("heston", "merton", "steps_per_year", "law", "vol_of_vol", "vol_correlation", "local_vol", "sticky", "vol_decay"),
 )
 
 
 def model_and_portfolio(config: Config) -> tuple[Model, Portfolio]:
-    model = section("model", config["model"], _MODEL_KEYS)
+    """Where `quotes` give the rate, it is recorded in the config."""
+    settings, surfaces = section("model", config["model"], _MODEL_KEYS), None
+    if quoted.is_saved(config["market"]):
+        if config["quotes"] is not None:
+            raise InputError("market is a calibrated one, which has quotes of its own. Leave quotes= out")
+        config["quotes"], config["market"] = config["market"], None
+    if config["quotes"] is not None and not _sources(config, settings):
+        surfaces = _surfaces(config)
+        config["rate"] = _rate_of(surfaces) if config["rate"] is None else config["rate"]
+    model, portfolio = _plain_market(config, settings, surfaces)
+    if config["quotes"] is not None and surfaces is None:
+        surfaces = _surfaces(config, model, portfolio.symbols)
+        if config["rate"] is None:
+            config["rate"] = _rate_of(surfaces)
+            model, portfolio = _plain_market(config, settings, None)
+        model = model.with_surfaces(surfaces)
+    if settings["vol_of_vol"] is not None:
+        ties = by_symbol(settings["vol_correlation"])
+        model = model.with_moving_vols(by_symbol(settings["vol_of_vol"]), correlation=ties)
+        model.vol_decay = 0.0
+    model = model.with_vol_response(decay=settings["vol_decay"], sticky=settings["sticky"])
+    return quoted.with_dynamics(settings, model), portfolio
+
+
+def quoted_market(config: Config) -> tuple[Surfaces, Model]:
+    """The surfaces of `quotes`, and their model with any dynamics. Prices or a market only give spots."""
+    settings, known = section("model", config["model"], _MODEL_KEYS), None
+    if quoted.is_saved(config["quotes"]):
+        raise InputError(f"{config['quotes']} is calibrated already. Give quotes= an option chain")
+    if config["prices"] is not None:
+        known = calibrate(_prices(config, "prices"), asof=config["asof"], correlation=0.0)
+    elif config["market"] is not None:
+        known = read_market(_path(config["market"]), decimal=config["decimal"], encoding=config["encoding"])
+    surfaces = _surfaces(config, known)
+    return surfaces, quoted.with_dynamics(settings, model_of(surfaces))
+
+
+def history_of(config: Config) -> tuple[Prices, ImpliedVols | None]:
+    """The closes and the implied vols that a past period is read from."""
+    if config["prices"] is None and config["history"] is None:
+        raise InputError("replay and stress_period need a history. Give prices=FILE, or history=FILE beside a market")
+    return _prices(config, "prices" if config["history"] is None else "history"), quoted.implied_vols(config)
+
+
+def _surfaces(config: Config, model: Model | None = None, wanted: Sequence[str] = ()) -> Surfaces:
+    return quoted.surfaces(
+        config, lambda asof: _rate(config, asof), lambda asof: _dividends(config, asof, ()), model, wanted
+    )
+
+
+def _rate_of(surfaces: Surfaces) -> Any:
+    return surfaces.rate.rates if isinstance(surfaces.rate, ZeroCurve) else surfaces.rate
+
+
+def _sources(config: Config, model: Config) -> list[str]:
     inline = next((f"model.{key}" for key in ("symbols", "spot", "vol") if model[key] is not None), None)
-    sources = [key for key in ("prices", "market") if config[key] is not None] + [inline] * bool(inline)
-    if len(sources) != 1:
+    return [key for key in ("prices", "market") if config[key] is not None] + ([inline] if inline else [])
+
+
+def _plain_market(config: Config, model: Config, surfaces: Surfaces | None) -> tuple[Model, Portfolio]:
+    """With no dynamics yet. `surfaces` are the whole market, if they are given."""
+    if surfaces is None and len(sources := _sources(config, model)) != 1:
         fault = f"{sources[0]} and {sources[1]} both describe the market" if sources else "there is no market"
-        raise InputError(f"{fault}. Give one of prices=FILE, market=FILE or experiment=NAME")
+        raise InputError(f"{fault}. Give one of prices=FILE, market=FILE, quotes=FILE or experiment=NAME")
     spelling = {key: config[key] for key in ("decimal", "encoding")}
     common: Config = {"repair_correlation": model["repair_correlation"] or False}
     unused: set[str] = set()
     history = None if config["history"] is None else _prices(config, "history")
     asof = config["asof"] or (history and history.asof)
     flows, law = _flows(model), instantiate("model.law", model["law"])
+    vols = quoted.implied_vols(config)
 
-    if config["prices"] is not None:
+    if surfaces is not None:
+        correlation, notes = _correlation(config, list(surfaces))
+        notes += ["No correlation was given, so the assets are independent."] * (
+            correlation is None and len(surfaces) > 1
+        )
+        common |= {key: value for key, value in flows.items() if value is not None} | {"asof": asof or surfaces.asof}
+        common["correlation"] = 0.0 if correlation is None else correlation
+        result = model_of(surfaces, rate=_rate(config, surfaces.asof), **common)
+        portfolio = _portfolio(config, result.asof, result.symbols)
+        portfolio.require_symbols(result.symbols, str(config["quotes"]))
+    elif config["prices"] is not None:
         prices, portfolio = _prices_and_portfolio(config)
         common["rate"] = _rate(config, prices.asof)
         named = [name for value in flows.values() if isinstance(value, dict) for name in value]
@@ -51,7 +122,9 @@ def model_and_portfolio(config: Config) -> tuple[Model, Portfolio]:
         unused = set(prices.symbols) - set(symbols)
         fit = {"window": model["window"], "shrinkage": model["shrinkage"], "asof": config["asof"], "law": law}
         correlation, notes = _correlation(config, symbols)
-        result = calibrate(prices, symbols=symbols, correlation=correlation, **fit, **flows, **common)
+        result = calibrate(
+            prices, symbols=symbols, correlation=correlation, implied_vols=vols, **fit, **flows, **common
+        )
     elif config["market"] is not None:
         common["rate"] = _rate(config, asof)
         if model["drift"] is not None or model["dividend"] is not None:
@@ -61,10 +134,10 @@ def model_and_portfolio(config: Config) -> tuple[Model, Portfolio]:
         portfolio = _portfolio(config, asof, result.symbols)
         portfolio.require_symbols(result.symbols, str(config["market"]))
     else:
-        symbols, common["rate"] = _expand(model["symbols"] or []), _rate(config, asof)
+        symbols, common["rate"] = expand(model["symbols"] or []), _rate(config, asof)
         correlation, notes = _correlation(config, symbols)
         given = {key: value for key, value in flows.items() if value is not None}
-        levels = {key: _by_symbol(model[key]) for key in ("spot", "vol")}
+        levels = {key: by_symbol(model[key]) for key in ("spot", "vol")}
         result = GBM(symbols, correlation=0.0 if correlation is None else correlation, **levels, **given, **common)
         portfolio = _portfolio(config, asof, result.symbols)
     result.warnings += tuple(notes)
@@ -73,21 +146,17 @@ def model_and_portfolio(config: Config) -> tuple[Model, Portfolio]:
         result = result.with_history(history)
     if config["dividends"] is not None:
         result = result.with_dividends(_dividends(config, config["asof"] or result.asof or portfolio.asof, unused))
-    if law is not None and result.law is None:
-        result = result.with_law(law)
-    if model["vol_of_vol"] is not None:
-        result = result.with_moving_vols(
-            _by_symbol(model["vol_of_vol"]), correlation=_by_symbol(model["vol_correlation"])
-        )
-    return result.with_dynamics(_dynamics(model, result), steps_per_year=model["steps_per_year"] or 100), portfolio
+    return result if law is None or result.law is not None else result.with_law(law), portfolio
 
 
 def history_and_portfolio(config: Config) -> tuple[Prices, Portfolio, Config]:
     """The prices, the book, and the arguments that fit a model on any date."""
     model = section("model", config["model"], _MODEL_KEYS)
     fixed = [
-        f"model.{key}" for key in ("symbols", "spot", "vol", "heston", "merton", "vol_of_vol") if model[key] is not None
-    ]
+        f"model.{key}"
+        for key in ("symbols", "spot", "vol", "heston", "merton", "local_vol", "vol_of_vol")
+        if model[key] is not None
+    ] + ["model.sticky"] * (model["sticky"] not in (None, "strike"))
     for key in [*fixed, *(key for key in ("market", "correlation", "history", "problem") if config[key] is not None)]:
         raise InputError(f"{key} does not apply: a backtest fits its model to the prices, date by date. Leave it out")
     fit = {key: model[key] for key in ("window", "shrinkage")} | {"law": instantiate("model.law", model["law"])}
@@ -95,6 +164,10 @@ def history_and_portfolio(config: Config) -> tuple[Prices, Portfolio, Config]:
     if config["dividends"] is not None:
         unused = set(prices.symbols) - set(chosen_symbols(prices, portfolio.symbols))
         fit["dividends"] = _dividends(config, config["asof"] or prices.asof, unused)
+    fit |= {"implied_vols": quoted.implied_vols(config), "vol_decay": model["vol_decay"]}
+    if config["quotes"] is not None:
+        today = calibrate(prices, symbols=portfolio.symbols, asof=config["asof"], correlation=0.0)
+        fit["surfaces"] = _surfaces(config, today, portfolio.symbols)
     return prices, portfolio, fit | _flows(model) | {"rate": _rate(config, prices.asof)}
 
 
@@ -138,26 +211,7 @@ def _columns(config: Config) -> tuple[Config, Config]:
 
 
 def _flows(model: Config) -> Config:
-    return {"drift": _by_symbol(model["drift"]), "dividend": _by_symbol(model["dividend"])}
-
-
-def _dynamics(settings: Config, model: Model) -> dict[str, Dynamics]:
-    """From the sections `heston` and `merton`: `symbols` (by default all), and parameters for all or by symbol."""
-    chosen: dict[str, Dynamics] = {}
-    for name, kind in (("heston", Heston), ("merton", Merton)):
-        if settings[name] is None:
-            continue
-        given = section(f"model.{name}", settings[name], ["symbols", *(field.name for field in fields(kind))])
-        symbols = given.pop("symbols")
-        terms = {key: _by_symbol(value) for key, value in given.items()}
-        for symbol in model.symbols if symbols is None else (model.symbols[model.index(s)] for s in _expand(symbols)):
-            if symbol in chosen:
-                raise InputError(f"{symbol!r} is in both model.heston and model.merton. List each one's symbols")
-            own: Config = {key: item.get(symbol) if isinstance(item, dict) else item for key, item in terms.items()}
-            if missing := [key for key, value in own.items() if value is None]:
-                raise InputError(f"model.{name}.{missing[0]} is not set for {symbol!r}. Give a number, or one a symbol")
-            chosen[symbol] = kind(**own)
-    return chosen
+    return {"drift": by_symbol(model["drift"]), "dividend": by_symbol(model["dividend"])}
 
 
 def _portfolio(config: Config, asof: Any, symbols: Sequence[str]) -> Portfolio:
@@ -168,8 +222,13 @@ def _portfolio(config: Config, asof: Any, symbols: Sequence[str]) -> Portfolio:
         raise InputError("positions= and the config's portfolio both give a book. Add portfolio=table to use the file")
     if config["positions"] is not None:
         keys = "decimal", "dayfirst", "encoding", "skip_unpriced", "listed_style", "settlement"
-        spelling: Config = {key: config[key] for key in keys} | {"columns": _columns(config)[0]}
+        spelling: Config = {key: config[key] for key in keys} | {
+            "columns": _columns(config)[0],
+            "group_by": config.get("group_by") or (),
+        }
         return read_positions(_path(config["positions"]), asof=asof, symbols=symbols, instruments=types, **spelling)
+    if config.get("group_by"):
+        raise InputError("group_by names columns of a table of positions. Give positions=FILE")
     if not rows or not isinstance(rows, list):
         raise InputError("there is no book. Give positions=FILE or a portfolio, or with a saved proxy value=NUMBER")
     positions = []
@@ -183,7 +242,7 @@ def _portfolio(config: Config, asof: Any, symbols: Sequence[str]) -> Portfolio:
         if config["settlement"] is not None and kind is not None and "settlement" in contract_terms(kind):
             terms.setdefault("settlement", config["settlement"])
         each = (
-            [{"symbol": symbol} for symbol in _expand(terms["symbol"])]
+            [{"symbol": symbol} for symbol in expand(terms["symbol"])]
             if terms.get("symbol") not in (None, "")
             else [{}]
         )
@@ -200,43 +259,12 @@ def _correlation(config: Config, symbols: list[str]) -> tuple[Any, list[str]]:
         return value, []
     matrix = np.zeros((len(symbols), len(symbols)))
     for group, common in value.items():
-        inside = np.isin(symbols, _expand(group))
-        if inside.sum() < len(_expand(group)):
+        inside = np.isin(symbols, expand(group))
+        if inside.sum() < len(expand(group)):
             raise InputError(f"correlation: the model lacks some of the symbols {group}")
         matrix[np.ix_(inside, inside)] = number(f"the correlation of {group}", common)
     np.fill_diagonal(matrix, 1)
     return matrix, []
-
-
-def _expand(symbols: Any) -> list[str]:
-    """Symbols from one, a list, or a range like S1..S10."""
-    if isinstance(symbols, list):
-        found: list[str] = []
-        for item in symbols:
-            found += _expand(item)
-            _require_few(len(found))
-        return found
-    if isinstance(symbols, bool | float):
-        raise InputError(f"a symbol was read as {symbols!r}. Put quotes around it")
-    match = re.fullmatch(r"(\D+)(\d{1,6})\.\.\1(\d{1,6})", str(symbols))
-    if match and int(match[2]) <= int(match[3]):
-        _require_few(int(match[3]) - int(match[2]) + 1)
-        return [f"{match[1]}{index}" for index in range(int(match[2]), int(match[3]) + 1)]
-    return [str(symbols)]
-
-
-def _require_few(symbols: int) -> None:
-    if symbols > LIMITS["assets"]:
-        raise InputError(
-            f"the config has {symbols:,} symbols, and the limit is {LIMITS['assets']:,}. Their correlations "
-            f"alone would need {size_in_words(8 * symbols**2)} of memory. Use fewer"
-        )
-
-
-def _by_symbol(value: Any) -> Any:
-    if not isinstance(value, dict):
-        return value
-    return {symbol: entry for group, entry in value.items() for symbol in _expand(group)}
 
 
 def _path(value: Any) -> Path:

@@ -31,7 +31,10 @@ _MEASURES: dict[str, Callable[[float], Measure]] = {
     "tracking_error": TrackingError,
 }
 PROBLEM_KEYS = ("pricing", "repricing", "discount", "device", "dtype", "valuation_samples", "calendar")
-_BOOK_KEYS = ("prices", "market", "positions", "dividends", "history", "correlation", "rate", "asof", "discount")
+_BOOK_KEYS = (
+    *("prices", "market", "positions", "dividends", "history", "quotes", "implied_vols"),
+    *("correlation", "rate", "asof", "discount"),
+)
 
 
 def component(config: Config, key: str) -> Any:

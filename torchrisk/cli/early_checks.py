@@ -6,7 +6,7 @@ from typing import Any
 from torchrisk.errors import InputError, flag, number, one_of, probability, whole_number
 from torchrisk.times import as_date, years
 
-_FILES = ("prices", "positions", "market", "dividends", "history", "table", "stresses")
+_FILES = ("prices", "positions", "market", "dividends", "history", "quotes", "implied_vols", "table", "stresses")
 _CHOICES = {"settlement": ("physical", "cash"), "pricing": ("auto", "simulate"), "dtype": ("float32", "float64")}
 
 

@@ -13,31 +13,38 @@ def run(config: Config) -> None:
     from torchrisk.cli import build
     from torchrisk.cli.report import Report
     from torchrisk.cli.subsampling import subsampled
+    from torchrisk.estimators import Result
     from torchrisk.estimators.run import checked_request, estimate
     from torchrisk.proxies import storage
     from torchrisk.reports import plots, terminal
+    from torchrisk.simulation import Problem
 
     estimator, engine = build.estimator(config), build.engine(config)
     measures = build.measures(config)
     request = checked_request(measures, estimator, config["budget"], config["confidence"], config["tolerance"])
     problem = build.problem(config, engine)
     report = Report(config, problem, engine)
-    shown = list(getattr(problem, "warnings", ()))
+    shown = [*getattr(problem, "warnings", ()), *getattr(problem, "risk_warnings", ())]
     terminal.print_warnings(shown)
-    with terminal.progress_bars(flag("progress", config["progress"])) as progress:
-        result = estimate(
-            subsampled(config, problem),
-            request.measures,
-            estimator=estimator,
-            budget=request.budget,
-            tolerance=request.tolerance,
-            seed=config["seed"],
-            confidence=request.confidence,
-            engine=engine,
-            progress=progress,
-        )
+
+    def estimated(problem: Problem) -> Result:
+        with terminal.progress_bars(flag("progress", config["progress"])) as progress:
+            return estimate(
+                subsampled(config, problem),
+                request.measures,
+                estimator=estimator,
+                budget=request.budget,
+                tolerance=request.tolerance,
+                seed=config["seed"],
+                confidence=request.confidence,
+                engine=engine,
+                progress=progress,
+            )
+
+    result = estimated(problem)
     terminal.print_result(result, report.book, period=getattr(problem, "period", None), shown=shown)
     report.print_stresses()
+    report.estimate_stressed(estimated, result)
     config["budget"] = request.budget
     files = {"loss.png": plots.png(plots.plot_losses(result))}
     files |= {f"{table.name}.png": plots.png(plots.plot_table(table)) for table in result.tables if table.panels}

@@ -31,6 +31,8 @@ PATH_KEYS = (
     "market",
     "dividends",
     "history",
+    "quotes",
+    "implied_vols",
     "correlation",
     "rate",
     "out",
@@ -133,7 +135,10 @@ def _quoted(argument: str, is_sweep: bool) -> str:
     if (
         key not in PATH_KEYS
         or is_literal
-        or (key in ("correlation", "rate", "target") and re.fullmatch(r"[-+.\deE]+|[\[{].*[\]}]", value))
+        or (
+            key in ("correlation", "rate", "target", "quotes", "implied_vols")
+            and re.fullmatch(r"[-+.\deE]+|[\[{].*[\]}]", value)
+        )
     ):
         return argument
     return f"{key}={QuotedString(value, Quote.single).with_quotes()}"

@@ -14,6 +14,7 @@ from torchrisk.version import __version__
 VERBS = {
     "estimate": "today's value, VaR, ES and other measures of a book, with intervals",
     "check": "each position as it was understood, beside its file's own value",
+    "calibrate": "vol surfaces from option chains, and Heston or Merton fitted to them",
     "study": "the bias, variance and speed of estimators, over many trials",
     "backtest": "rolling VaR and ES against the losses that followed, with tests",
     "greeks": "delta, gamma, vega, theta and rho, with intervals",
@@ -28,7 +29,7 @@ usage: torchrisk VERB [key=value ...]
 {verbs}
 
 examples:
-  torchrisk estimate prices=prices.csv positions=book.csv rate=0.04 horizon=10d
+  torchrisk estimate prices=prices.csv positions=book.csv rate=0.04 horizon=10d model=desk
   torchrisk estimate experiment=put estimator=nested budget=1e8
   torchrisk study experiment=put 'estimators=[nested,sequential]' 'budgets=[1e5,1e6]' trials=100
 

@@ -40,8 +40,8 @@ class RunFolder:
         One whose name is taken by another kind gets this kind before its name. `keeps` are earlier files to leave.
         """
         config = yaml.safe_dump(self._config, sort_keys=False, allow_unicode=True).encode()
-        # A check has the keys of an estimate, and nothing else to tell its config by.
-        config += b"# torchrisk check\n" * (self._kind == "check")
+        # These have no key of their own to tell their configs by.
+        config += f"# torchrisk {self._kind}\n".encode() * (self._kind in ("check", "calibrate"))
         moved, placed = dict[str, bytes](), dict[str, bytes]()
         for name, content in {"config.yaml": config, **files}.items():
             if name in KINDS[self._kind].main and self._gives_way(name):

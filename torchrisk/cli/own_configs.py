@@ -3,6 +3,7 @@
 import re
 import sys
 from collections.abc import Iterator, Sequence
+from importlib import resources
 from pathlib import Path
 from typing import ClassVar
 
@@ -16,7 +17,7 @@ from omegaconf import OmegaConf
 
 from torchrisk.errors import InputError, printable
 
-_PACKAGED = Path(__file__).parent.parent / "conf"
+_PACKAGED = Path(str(resources.files("torchrisk.conf")))
 _TEXT_KEYS = ("symbol", "symbols", "id", "factors", "target", "columns")
 _NULLS = ("", "~", "null")
 

@@ -16,8 +16,20 @@ class Kind(NamedTuple):
 
 KINDS = {
     "estimate": Kind(
-        "an estimate's", ("result.json",), ("report.html", "loss.png", "contributions.csv", "stresses.csv", PROXY)
+        "an estimate's",
+        ("result.json",),
+        (
+            "report.html",
+            "loss.png",
+            "contributions.csv",
+            "groups.csv",
+            "causes.csv",
+            "stresses.csv",
+            "stressed.json",
+            PROXY,
+        ),
     ),
+    "calibrate": Kind("a calibration's", ("fit.csv", "market.json"), ("smiles.png", "set_aside.csv", "parameters.csv")),
     "train": Kind("a trained value proxy", (PROXY, "validation.json"), ("residuals.png", "proxy.onnx")),
     "monitor": Kind("a trained monitor", (PROXY, "calibration.json", "paths.safetensors"), ("calibration.png",)),
     "backtest": Kind("a backtest's", ("backtest.json", "backtest.csv"), ("backtest.png",)),
@@ -31,6 +43,7 @@ _CONFIG = rb"\Aprices: (?s:.*)^valuation_samples: (?s:.*)"
 _SIGNS = {
     "config.yaml": {
         "check": _CONFIG + rb"^# torchrisk check",
+        "calibrate": _CONFIG + rb"^# torchrisk calibrate",
         "estimate": _CONFIG + rb"^report: ",
         "study": _CONFIG + rb"^trials: ",
         "greeks": _CONFIG + rb"^by_position: ",
@@ -46,6 +59,13 @@ _SIGNS = {
     "paths.safetensors": {"monitor": rb'"torchrisk": ?"path_store"'},
     "proxy.onnx": {"train": rb"pytorch"},
     "result.json": {"estimate": rb'\A\{\s*"format": \d+,\s*"value"'},
+    "stressed.json": {"estimate": rb'\A\{\s*"format": \d+,\s*"value"'},
+    "market.json": {"calibrate": rb'"torchrisk": "market"'},
+    "fit.csv": {"calibrate": rb"\Asymbol,type,expiry,strike,bid,ask,model"},
+    "set_aside.csv": {"calibrate": rb"\Asymbol,type,expiry,strike,bid,ask,reason"},
+    "parameters.csv": {"calibrate": rb"\Asymbol,model,name,value"},
+    "groups.csv": {"estimate": rb"\Aby,group,name,"},
+    "causes.csv": {"estimate": rb"\Acause,name,"},
     "reference.json": {"study": rb'\A\{\s*"format": \d+,\s*"value"'},
     "validation.json": {"train": rb'"tail_mse"'},
     "calibration.json": {"monitor": rb'"brier"'},

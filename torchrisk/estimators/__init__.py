@@ -3,6 +3,7 @@
 from torchrisk.estimators.adaptive import Adaptive
 from torchrisk.estimators.auto import Auto
 from torchrisk.estimators.base import Estimator, Outcome, independent_intervals
+from torchrisk.estimators.causes import risk_by_cause
 from torchrisk.estimators.delta_gamma import DeltaGamma
 from torchrisk.estimators.dynamic import Dynamic
 from torchrisk.estimators.greek_results import Greeks
@@ -36,4 +37,5 @@ __all__ = [
     "estimate",
     "greeks",
     "independent_intervals",
+    "risk_by_cause",
 ]

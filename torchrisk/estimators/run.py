@@ -49,7 +49,8 @@ def estimate(
     """
     estimator = Auto() if estimator is None else estimator
     request = checked_request(measures, estimator, budget, confidence, tolerance)
-    problem = estimator.problem_to_run(problem)
+    risks, problem = getattr(problem, "risk_warnings", ()), estimator.problem_to_run(problem)
+    warnings = [*getattr(problem, "warnings", ()), *risks]
     stream = root_stream(problem, whole_number("seed", seed, least=0))
     runs = estimator.always_runs or not is_exact(problem)
     if runs:
@@ -79,7 +80,7 @@ def estimate(
         confidence=request.confidence,
         measures=estimates,
         cost=Cost(outcome.inner_samples, outcome.scenarios, time.perf_counter() - started),
-        warnings=[*getattr(problem, "warnings", ()), *outcome.warnings, *thin, *doubts],
+        warnings=[*warnings, *outcome.warnings, *thin, *doubts],
         details=outcome.details,
         distribution=curve,
         tolerance=request.tolerance,

@@ -14,7 +14,7 @@ from torchrisk.estimators.greek_results import Greeks, Key, greek_rows
 from torchrisk.estimators.proxy_greeks import proxy_greeks
 from torchrisk.memory import block_size, within_memory
 from torchrisk.noise import Sobol
-from torchrisk.pricing.derivatives import BY_PILLAR, GREEKS
+from torchrisk.pricing.derivatives import BY_EXPIRY, BY_PILLAR, GREEKS
 from torchrisk.pricing.greek_pricer import GreekPricer
 from torchrisk.pricing.grid_values import GridValues
 from torchrisk.pricing.layout import BookLayout
@@ -24,10 +24,16 @@ from torchrisk.proxies.value_proxy import scenario_tensor
 from torchrisk.simulation import Engine, LocalEngine, PortfolioProblem, Progress, Sampler
 from torchrisk.simulation.sampler import root_stream
 from torchrisk.tensors import spans
+from torchrisk.times import INSTANT
 
 # A scramble's error is skewed, since one point stands for the whole far tail. Fewer would make intervals too short.
 SCRAMBLES = 64
 _BLOCK = 2**17
+EXPIRY_SPANS = {
+    **{"vega_to_1w": 7 / 365, "vega_to_1m": 31 / 365, "vega_to_3m": 92 / 365, "vega_to_6m": 184 / 365},
+    **{"vega_to_1y": 366 / 365, "vega_to_2y": 731 / 365, "vega_after_2y": math.inf},
+}
+"""The end of each, in years."""
 
 
 @within_memory
@@ -47,13 +53,14 @@ def greeks(
     """The Greeks of a book today, or at the horizon in `scenarios`: an array [scenarios, factors] or columns by name.
 
     `names` are from value, delta, gamma, vega, theta and rho; by default all but the first.
-    "rho_by_pillar" adds a Greek such as rho_2y for each zero rate of a curve. The `method` "bump" takes central
+    "rho_by_pillar" adds a Greek such as rho_2y for each zero rate of a curve, and "vega_by_expiry"
+    one such as vega_to_3m for the positions that expire in each of a few spans. The `method` "bump" takes central
     differences in place of autograd, as a check. They follow the
     problem's `pricing`: closed forms give exact figures, the grid's have its error, and the rest share `budget`
     Sobol paths, by default up to a million. A proxy has a value, deltas and gammas, in `scenarios`.
     """
     is_proxy, confidence = isinstance(source, ValueProxy), probability("confidence", confidence)
-    offered = GREEKS[:3] if is_proxy else (*GREEKS, BY_PILLAR)
+    offered = GREEKS[:3] if is_proxy else (*GREEKS, BY_EXPIRY, BY_PILLAR)
     wanted = offered[1 : len(GREEKS)] if names is None else [names] if isinstance(names, str) else list(names)
     wanted = sorted(
         {one_of("Greek of a proxy" if is_proxy else "Greek", name, offered) for name in wanted}, key=offered.index
@@ -78,8 +85,9 @@ def greeks(
         if source.model.curve is None:
             raise InputError(f"{BY_PILLAR} needs a curve. Give rate=FILE, or ask for rho")
         wanted[-1:] = source.model.curve.pillars
+    asked, wanted = wanted, list(dict.fromkeys("vega" if name == BY_EXPIRY else name for name in wanted))
     pricer = GreekPricer(layout, wanted, is_bumped=one_of("method", method, ("autograd", "bump")) == "bump")
-    keys, routes = _routes(pricer, layout, wanted, flag("by_position", by_position))
+    keys, routes = _routes(pricer, layout, wanted, flag("by_position", by_position), BY_EXPIRY in asked)
     stream = root_stream(source, whole_number("seed", seed, least=0))
     with (engine or LocalEngine()).start(stream.device) as workers, torch.no_grad():
         draws, samples = replicas(
@@ -90,7 +98,10 @@ def greeks(
         errors = torch.cat([pricer.errors(block.T) for block in states.to(stream.device).split(1024)], dim=1)
         targets = torch.tensor(routes[0][: len(errors)], dtype=torch.long, device=errors.device)
         draws = torch.cat([draws, torch.zeros_like(draws[0]).index_add_(0, targets, errors)[None]])
-    sums = [name for name in wanted if name not in ("delta", "gamma")]
+    if BY_EXPIRY in asked and "vega" in asked:
+        keys, draws = _with_whole_vegas(keys, draws)
+    sums = [name for name in wanted if name not in ("delta", "gamma") and (name != "vega" or name in asked)]
+    sums += [name for name in EXPIRY_SPANS if any(key[2] == name for key in keys)]
     draws = torch.cat(
         [draws, *(draws[:, [key[2] == name for key in keys]].sum(dim=1, keepdim=True) for name in sums)], 1
     )
@@ -109,6 +120,18 @@ def greeks(
     is_total = [index % draws.shape[1] >= len(keys) for index in range(len(rows))]
     split = [[row for row, total in zip(rows, is_total, strict=True) if total == kind] for kind in (False, True)]
     return Greeks(split[0], split[1], samples, [*source.warnings, *pricer.warnings])
+
+
+def _with_whole_vegas(keys: list[Key], draws: Tensor) -> tuple[list[Key], Tensor]:
+    """With the sum of each symbol's vegas by expiry. `draws` are [draws, keys, scenarios]."""
+    parts = {at: (*key[:2], "vega") for at, key in enumerate(keys) if key[2] in EXPIRY_SPANS}
+    places = {key: at for at, key in enumerate(dict.fromkeys([*keys, *parts.values()]))}
+    sources, targets = (
+        torch.tensor(own, dtype=torch.long, device=draws.device)
+        for own in ([*parts], [places[x] for x in parts.values()])
+    )
+    padded = torch.nn.functional.pad(draws, (0, 0, 0, len(places) - len(keys)))
+    return list(places), padded.index_add_(1, targets, draws.index_select(1, sources))
 
 
 Routes = tuple[Sequence[int], Sequence[float], int]
@@ -166,15 +189,19 @@ def _today(problem: PortfolioProblem) -> BookLayout:
     return BookLayout(model, book, 0.0, {}, known, simulated, False, 1.0, problem.device, grid, set(solved))
 
 
-def _routes(pricer: GreekPricer, layout: BookLayout, names: list[str], by_position: bool) -> tuple[list[Key], Routes]:
+def _routes(
+    pricer: GreekPricer, layout: BookLayout, names: list[str], by_position: bool, by_expiry: bool
+) -> tuple[list[Key], Routes]:
     """The outputs, by position, then symbol, then Greek. Each cross gamma appears once."""
-    places = []
+    places, names = [], [*names, *EXPIRY_SPANS]
     for row in pricer.rows:
-        instrument = layout.portfolio.positions[row.member].instrument
+        instrument, greek = layout.portfolio.positions[row.member].instrument, row.greek
+        if by_expiry and greek == "vega" and instrument.expiry < math.inf:
+            greek = next(name for name, end in EXPIRY_SPANS.items() if instrument.expiry - layout.time <= end + INSTANT)
         assets = [layout.model.index(symbol) for symbol in instrument.symbols]
         own = tuple(sorted({assets[leg] for leg in row.legs} or assets))
         label = "|".join(layout.model.symbols[asset] for asset in own) or instrument.symbol
-        places.append((row.member if by_position else -1, len(own) != 1, own, label, names.index(row.greek)))
+        places.append((row.member if by_position else -1, len(own) != 1, own, label, names.index(greek)))
     order = {place: index for index, place in enumerate(sorted(set(places)))}
     keys = [
         (None if member < 0 else layout.portfolio.positions[member].id or str(member + 1), label, names[greek])

@@ -70,7 +70,7 @@ class EarlyExercise(PlainOption, Stateful):
         depth = self.sign * math.log(float(model.spot[asset]) / self.strike)
         scale = VOL_SCALES[-1] if model.vol_of_vol[asset] else 1
         most = max(model.pricing_vol(asset, self.implied_vol) * scale, float(model.vol[asset]))
-        drift = abs(model.rate - float(model.dividend[asset])) + most**2
+        drift = abs(model.rate - model.mean_yield(asset, self.expiry)) + most**2
         return gaining[0] <= depth + _OUT_OF_REACH * most * math.sqrt(self.expiry) + drift * self.expiry
 
     def with_least_policy(self, model: Model) -> Self:
@@ -84,11 +84,11 @@ class EarlyExercise(PlainOption, Stateful):
         return (Call if self.sign > 0 else Put)(self.symbol, **terms)
 
     def prepared(self, model: Model, fitted: MutableMapping[Hashable, Any]) -> Self:
-        """With a boundary by Longstaff and Schwartz's method, unless exercise turns on a variance too."""
+        """With a boundary by Longstaff and Schwartz's method, unless the vol turns on a variance or the price."""
         if not self.may_gain_early(model):
             return self.with_policy(Policy.at_expiry(self.expiry))
         asset = model.index(self.symbols[0])
-        if asset in model.variance_columns:
+        if asset in model.variance_columns or model.process(asset).is_local:
             return self.with_policy(None)
         vol = model.pricing_vol(asset, self.implied_vol)
         dates = self.exercise_dates(model, vol)
@@ -127,7 +127,9 @@ class EarlyExercise(PlainOption, Stateful):
         return Step(cash=self._european(event) if event.term("is_lognormal") else 0)
 
     def share_of_paths(self, model: Model) -> float:
-        return 1.0 if any(model.dynamics_of(self.symbols)) or self.sees_cash_dividends(model, 0.0) else 1 / 64
+        asset = model.index(self.symbols[0])
+        is_plain = not (model.dynamics[asset] or model.yield_curves[asset] or self.sees_cash_dividends(model, 0.0))
+        return 1 / 64 if is_plain else 1.0
 
     def closed_form(self, market: Market) -> Tensor:
         return self._vanilla_value(market)
@@ -158,7 +160,7 @@ class _American(EarlyExercise):
         """Multiples of a power of two of a year, which options of other expiries then share, and its last chances."""
         if self.expiry <= INSTANT:
             return (self.expiry,)
-        dividend = float(model.dividend[model.index(self.symbols[0])])
+        dividend = model.mean_yield(model.index(self.symbols[0]), self.expiry)
         carry = max(abs(float(model.forward_rates(0.0, self.expiry))), abs(dividend), 1e-9)
         longest = min(self.expiry / _FEWEST_DATES, 2 * _WAITING_COST / (carry * (1 + 2 * carry / max(vol, 0.01) ** 2)))
         step = 2.0 ** math.floor(math.log2(max(longest, 2 * self.expiry / MOST_DATES)))

@@ -135,11 +135,13 @@ class BarrierOption(Option, Contract):
         A knock-out's rebate has one only if the whole of its life is watched.
         """
         partial_ends, asset = self._opens_after(time) + self._closes_early_after(time), model.index(self.symbols[0])
-        if self._is_discrete or (self.traits().pays_early and (partial_ends or model.dividend[asset] < 0)):
+        if self._is_discrete or (
+            self.traits().pays_early and (partial_ends or model.mean_yield(asset, self.expiry) < 0)
+        ):
             return False
         if partial_ends != 1:
             return partial_ends == 0 and super().has_closed_form(model, time)
-        vol, carry = model.pricing_vol(asset, self.implied_vol), abs(model.rate - float(model.dividend[asset]))
+        vol, carry = model.pricing_vol(asset, self.implied_vol), abs(model.rate - model.mean_yield(asset, self.expiry))
         distance = abs(math.log(float(model.spot[asset]) / self.barrier))
         reach = distance + 6 * vol * math.sqrt(time) + abs(float(model.drift[asset])) * time
         return (2 * carry + vol**2) * reach < _MAX_LOG_WEIGHT * vol**2 and super().has_closed_form(model, time)

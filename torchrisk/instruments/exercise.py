@@ -96,7 +96,9 @@ def fit_policy(
 ) -> Policy:
     """The policy of a call (`sign` 1) or put on one of the model's assets, priced at `vol`."""
     own = copy.copy(model.subset([model.symbols[asset]]))
-    own.vol_of_vol = torch.zeros_like(own.vol)
+    own.vol_of_vol = own.vol_levels = torch.zeros_like(own.vol)
+    own.dividend = torch.full_like(own.vol, model.mean_yield(asset, dates[-1]))
+    own.surfaces = own.yield_curves = (None,)
     own.schedules = (tuple((time, amount / strike) for time, amount in own.cash_dividends(0, 0.0, dates[-1])),)
     bounds = []
     for scale in VOL_SCALES if asset in model.vol_columns else (1.0,):
@@ -111,7 +113,7 @@ def exercise_moneyness_range(model: Model, asset: int, sign: int, expiry: float)
     if model.curve is not None:
         times = [0.0, *(time for time in model.curve.rates if time < expiry - 1e-6), expiry]
         rates = model.forward_rates(times[:-1], times[1:]).tolist()
-    rate, dividend = min(rates) if sign > 0 else max(rates), float(model.dividend[asset])
+    rate, dividend = min(rates) if sign > 0 else max(rates), model.mean_yield(asset, expiry)
     # A call gains dividend x price and gives up rate x strike. A put is a call with the two swapped.
     gain, cost = (dividend, rate) if sign > 0 else (rate, dividend)
     if gain > 0:

@@ -56,6 +56,6 @@ class Himalayan(Contract):
         is_alike = len(set(model.dynamics_of(self.symbols))) == 1 and not self.sees_cash_dividends(model, 0.0)
         return (
             is_alike
-            and not self.start
+            and not (self.start or model.has_quotes)
             and all(len(values.unique()) <= 1 for values in (model.vol[assets], model.dividend[assets], pairs))
         )

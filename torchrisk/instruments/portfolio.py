@@ -1,7 +1,7 @@
 """Positions, and books of them."""
 
 import datetime
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import NamedTuple
 
@@ -41,6 +41,10 @@ class Position:
     is_style_assumed: bool = field(default=False, compare=False, repr=False)
     """Whether it is American only because listed options are. Where that cannot be priced, it is taken as European."""
     stated: Stated | None = field(default=None, compare=False, repr=False)
+    is_settled_at_open: bool = field(default=False, compare=False, repr=False)
+    """It then takes that series' vol from a chain that has two on its date."""
+    labels: Mapping[str, str] | None = field(default=None, compare=False, repr=False)
+    """What it belongs to, by the name of the grouping: such as {"desk": "Index"}."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.instrument, Instrument):

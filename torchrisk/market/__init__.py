@@ -1,10 +1,12 @@
-"""What is known today: curves, dividends, calendars and past closes."""
+"""What is known today: curves, dividends, vol surfaces, calendars and past closes."""
 
 import importlib
 from typing import Any
 
 from torchrisk.market.curve import ZeroCurve
 from torchrisk.market.dividends import Dividends
+from torchrisk.market.quotes import Quotes, Surfaces
+from torchrisk.market.surface import VolSurface
 
 # Release 0.1 had the readers here.
 _READERS = [
@@ -12,7 +14,7 @@ _READERS = [
     *(f"read_{name}" for name in ("curve", "market", "positions", "prices", "scenarios", "stresses")),
 ]
 
-__all__ = ["Dividends", "ZeroCurve"]
+__all__ = ["Dividends", "Quotes", "Surfaces", "VolSurface", "ZeroCurve"]
 __all__ += _READERS
 
 

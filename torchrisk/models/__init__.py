@@ -5,7 +5,9 @@ from torchrisk.market.dividends import Dividends
 from torchrisk.models.base import Model
 from torchrisk.models.gbm import GBM
 from torchrisk.models.heston import Heston
-from torchrisk.models.historical import Historical
+from torchrisk.models.historical import Desk, Historical
+from torchrisk.models.implied import fit_dynamics, model_of
+from torchrisk.models.local_vol import LocalVol
 from torchrisk.models.merton import Merton
 from torchrisk.models.paths import RiskNeutralPaths, Strand
 from torchrisk.models.process import Interval, Move, Process
@@ -15,12 +17,14 @@ from torchrisk.models.student import StudentT
 
 __all__ = [
     "GBM",
+    "Desk",
     "Dividends",
     "Futures",
     "Heston",
     "Historical",
     "History",
     "Interval",
+    "LocalVol",
     "Merton",
     "Model",
     "Move",
@@ -31,4 +35,6 @@ __all__ = [
     "Strand",
     "StudentT",
     "ZeroCurve",
+    "fit_dynamics",
+    "model_of",
 ]

@@ -12,11 +12,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchrisk.errors import InputError, flag, number, suggest
+from torchrisk.errors import InputError, flag, listing, number, one_of, suggest
 from torchrisk.market.calendar import TradingClock
 from torchrisk.market.curve import ZeroCurve
 from torchrisk.market.dividends import Dividends, Schedule
 from torchrisk.market.past_prices import PastPrices
+from torchrisk.market.quotes import Surfaces
+from torchrisk.market.surface import MONTH, VolSurface
 from torchrisk.memory import require_memory
 from torchrisk.models.correlation import correlation_matrix
 from torchrisk.models.process import LOGNORMAL, Process
@@ -36,8 +38,12 @@ HIGH_VOL = 3.0
 _HIGH_RATE = 0.5
 _BY_ASSET = (
     *("spot", "vol", "dividend", "drift", "vol_of_vol", "vol_correlation", "_vol_shift"),
-    *("shown_yields", "drift_follows_yield"),
+    *("shown_yields", "drift_follows_yield", "vol_levels"),
 )
+_TUPLES_BY_ASSET = ("dynamics", "schedules", "surfaces", "yield_curves")
+STRIKE, MONEYNESS = STICKY = "strike", "moneyness"
+VOL_DECAY = 0.4
+_FAR_SPOT = 0.005
 # A correlation matrix, its checks and its root hold about this many numbers for each pair.
 _NUMBERS_A_PAIR = 8
 
@@ -46,7 +52,10 @@ class ScenarioLaw(Protocol):
     """A real-world law of the prices at the horizon, in place of the model's own. Pricing is unchanged."""
 
     def sampler(self, model: "Model", horizon: float, device: torch.device) -> Callable[[int, Noise], Tensor]:
-        """From a count and noise to float64 log returns [assets, scenarios] of the model's symbols, in its order."""
+        """From a count and noise to float64 log returns [assets, scenarios] of the model's symbols, in its order.
+
+        If the model's `law_moves_vols`, they are followed by the change of the log of each of its `vol_columns`.
+        """
         ...
 
 
@@ -127,6 +136,14 @@ class Model:
         self.clock: TradingClock | None = None
         """The time in which prices move up to the horizon, if a problem counts that in trading days."""
         self.vol_of_vol, self.vol_correlation, self._vol_shift = torch.zeros(3, len(self.symbols), dtype=torch.float64)
+        self.law_moves_vols = self.has_chosen_vols = False
+        """Whether the law draws the vols' scales, and whether the user has said how they move, if not at all."""
+        self.vol_decay, self.sticky = 0.0, STRIKE
+        self.surfaces: tuple[VolSurface | None, ...] = (None,) * len(self.symbols)
+        self.yield_curves: tuple[ZeroCurve | None, ...] = (None,) * len(self.symbols)
+        """The yields that give a surface's forwards. They take the place of `dividend` in pricing options."""
+        self.vol_levels = torch.zeros_like(self.vol)
+        """Each asset's last vol in a history of implied ones, or 0."""
         self._set_dynamics(dynamics, steps_per_year)
 
     def __repr__(self) -> str:
@@ -165,9 +182,41 @@ class Model:
 
     @property
     def further_terms(self) -> list[str]:
-        """Any curve, moving vols and cash dividends as text, to tell this market from another."""
+        """Any curve, moving vols, cash dividends and quotes as text, to tell this market from another."""
         vols = [repr((self.vol_of_vol.tolist(), self.vol_correlation.tolist()))] * bool(self.vol_columns)
-        return [repr(self.curve)] * (self.curve is not None) + vols + [repr(self.schedules)] * any(self.schedules)
+        vols += [repr((self.vol_decay, self.sticky))] * self.has_vol_responses
+        quoted = [repr((self.surfaces, self.vol_levels.tolist()))] * self.has_quotes
+        dividends = [repr(self.schedules)] * any(self.schedules)
+        return [repr(self.curve)] * (self.curve is not None) + vols + dividends + quoted
+
+    @property
+    def has_quotes(self) -> bool:
+        """Whether any asset has a surface, or a history of implied vols."""
+        return any(self.surfaces) or bool(self.vol_levels.any())
+
+    @property
+    def has_vol_responses(self) -> bool:
+        """Whether the options on one asset differ in how their vols move."""
+        return (bool(self.vol_decay) or self.sticky == MONEYNESS) and bool(self.vol_of_vol.any())
+
+    def is_quoted(self, asset: int) -> bool:
+        return self.surfaces[asset] is not None or bool(self.vol_levels[asset])
+
+    def paid_yield(self, asset: int, start: Tensor, end: Tensor) -> Tensor:
+        """The log of what its yield takes off the forward from `start` to `end`."""
+        if (curve := self.yield_curves[asset]) is None:
+            return self.dividend[asset] * (end - start)
+        return torch.as_tensor(curve.interest(end.numpy()) - curve.interest(start.numpy()), device="cpu")
+
+    def mean_yield(self, asset: int, expiry: float) -> float:
+        """From today to `expiry`. Formulas and the grid take it as constant."""
+        if (curve := self.yield_curves[asset]) is None or expiry == math.inf:
+            return float(self.dividend[asset])
+        return float(curve.interest(max(expiry, INSTANT))) / max(expiry, INSTANT)
+
+    def forward(self, asset: int, time: float) -> float:
+        grown = float(self.spot[asset] * self.interest(0.0, time).exp()) - self.dividends_earned(asset, 0.0, time)
+        return grown * math.exp(-self.mean_yield(asset, time) * time)
 
     def cash_dividends(self, asset: int, start: float, end: float) -> Schedule:
         """Those that go ex after `start` and by `end`."""
@@ -199,8 +248,13 @@ class Model:
             torch.full_like(length, self.rate) if self.curve is None else self.interest(start, start + length) / length
         )
 
-    def pricing_vol(self, asset: int, implied_vol: float | None) -> float:
-        """The vol that prices a contract on `asset`: its own `implied_vol` if it has one, or else the asset's."""
+    def pricing_vol(self, asset: int, implied_vol: float | None, expiry: float = MONTH) -> float:
+        """The vol that prices a contract on `asset`: its own, else that quoted at the money, else the asset's."""
+        process, surface = self.dynamics[asset], self.surfaces[asset]
+        if process is not None and process.is_local:
+            implied_vol = process.vol  # type: ignore[attr-defined]
+        elif implied_vol is None and process is None:
+            implied_vol = float(surface.vols_at(0.0, expiry) if surface else self.vol_levels[asset]) or None
         return float(self.vol[asset]) if implied_vol is None else max(implied_vol + float(self._vol_shift[asset]), 0.0)
 
     def shifted(self, *, vol: Tensor | float = 0.0, rate: float = 0.0) -> "Model":
@@ -213,11 +267,61 @@ class Model:
         """The same market, in which an asset's implied vols all move in proportion on the way to the horizon.
 
         `vol_of_vol` is the annual deviation of their log, and `correlation` that with the asset's own price.
+        They take the place of any moves that a law has.
         """
         model, zeros = copy.copy(self), torch.zeros_like(self.vol)
+        model.law_moves_vols, model.has_chosen_vols = False, True
         model.vol_of_vol = self._per_asset("vol_of_vol", vol_of_vol, default=zeros, least=0, most=10)
         model.vol_correlation = self._per_asset("vol_correlation", correlation, default=zeros - 0.5, least=-1, most=1)
         model._set_dynamics(dict(zip(self.symbols, self.dynamics, strict=True)), self.steps_per_year)
+        return model
+
+    def with_vol_response(self, *, decay: float | None = None, sticky: str | None = None) -> "Model":
+        """The same market, with these rules for how each option's vol moves.
+
+        Its log moves by that of a month's times (its expiry / a month)^-`decay`. As the price moves, what is `sticky`
+        keeps its vol: an option's "strike", or on a surface its "moneyness".
+        """
+        model = copy.copy(self)
+        model.vol_decay = self.vol_decay if decay is None else number("vol_decay", decay, least=0, most=1)
+        model.sticky = self.sticky if sticky is None else one_of("sticky", sticky, STICKY)
+        return model
+
+    def with_surfaces(self, surfaces: Surfaces) -> "Model":
+        """The same market, in which options take their forwards and vols from what `fit_surfaces` gave.
+
+        A surface moves with the spot, and counts its expiries from today. Scenarios keep the assets' own vols.
+        """
+        if not isinstance(surfaces, Surfaces):
+            raise InputError(f"surfaces must be what fit_surfaces gives, not {surfaces!r}")
+        found = {self._names.find(symbol): own for symbol, own in surfaces.items()}
+        if set(found) == {None}:
+            raise InputError(
+                f"the quotes are of {listing(map(repr, surfaces))}, but the market has {listing(map(repr, self.symbols))}"
+                f". Map a symbol to its chain, as in 'quotes={{{self.symbols[0]}:chain.csv}}'"
+            )
+        model, spots = copy.copy(self), self.spot.tolist()
+        model.surfaces = tuple(found.get(asset, own) for asset, own in enumerate(self.surfaces))
+        model.asof, model.warnings = self.asof or surfaces.asof, (*self.warnings, *surfaces.warnings)
+        if model.asof != surfaces.asof:
+            model.warnings += (f"The quotes are of {surfaces.asof}, and their vols were taken to hold on {self.asof}.",)
+        if moved := [
+            f"{self.symbols[at]!r} ({own.spot:,.6g} against {spots[at]:,.6g})"
+            for at, own in found.items()
+            if at is not None and abs(own.spot / spots[at] - 1) > _FAR_SPOT
+        ]:
+            model.warnings += (
+                f"The quotes are at another spot, and their smiles moved with it, for {listing(moved)}.",
+            )
+        return model._with_quoted_forwards()
+
+    def with_forwards(self, asset: int, forwards: Mapping[float, float]) -> "Model":
+        """The same market, with the yields that give an asset these forwards by time, besides its cash dividends."""
+        model = copy.copy(self)
+        model.yield_curves = (*self.yield_curves[:asset], ZeroCurve({1: 0.0}), *self.yield_curves[asset + 1 :])
+        yields = {at: math.log(max(model.forward(asset, at) / own, 1e-3)) / at for at, own in sorted(forwards.items())}
+        curve = ZeroCurve(yields | {2 * max(yields): yields[max(yields)]})
+        model.yield_curves = (*self.yield_curves[:asset], curve, *self.yield_curves[asset + 1 :])
         return model
 
     def with_dividends(self, dividends: Dividends | Mapping[str, Mapping[Any, float]]) -> "Model":
@@ -239,7 +343,7 @@ class Model:
         model.dividend, model.shown_yields = self.dividend - replaced, self.shown_yields - replaced
         model.drift = self.drift + replaced * self.drift_follows_yield
         model.asof, model.warnings = self.asof or table.asof, (*self.warnings, *warnings)
-        return model
+        return model._with_quoted_forwards()
 
     def dynamics_of(self, symbols: Iterable[str]) -> tuple[Dynamics, ...]:
         return tuple(self.dynamics[self.index(symbol)] for symbol in symbols)
@@ -274,7 +378,17 @@ class Model:
         if not hasattr(law, "sampler"):
             raise InputError(f"a law must be an object such as StudentT(4), not {law!r}")
         model = copy.copy(self)
-        model.law = law
+        model.law, model.law_moves_vols = law, False
+        model.vol_of_vol = self.vol_of_vol * (not self.law_moves_vols)
+        if not self.has_chosen_vols and (moves := getattr(law, "vol_of_vol", lambda _: None)(self)) is not None:
+            model.vol_of_vol, model.law_moves_vols, model.vol_decay = moves, True, VOL_DECAY
+            model._set_dynamics(dict(zip(self.symbols, self.dynamics, strict=True)), self.steps_per_year)
+        return model
+
+    def in_the_real_world(self) -> "Model":
+        """Without the dynamics that only price."""
+        model = copy.copy(self)
+        model.dynamics = tuple(None if own is None or own.is_local else own for own in self.dynamics)
         return model
 
     def index(self, symbol: str) -> int:
@@ -292,8 +406,16 @@ class Model:
         for name in _BY_ASSET:
             setattr(model, name, getattr(self, name)[kept])
         model.correlation = self.correlation[kept][:, kept]
-        model.dynamics = tuple(self.dynamics[asset] for asset in kept)
-        model.schedules = tuple(self.schedules[asset] for asset in kept)
+        for name in _TUPLES_BY_ASSET:
+            setattr(model, name, tuple(getattr(self, name)[asset] for asset in kept))
+        return model
+
+    def _with_quoted_forwards(self) -> "Model":
+        model = self
+        for asset, own in enumerate(self.surfaces):
+            if own is not None:
+                forwards = float(self.spot[asset]) * np.exp(own.growth(own.times))
+                model = model.with_forwards(asset, dict(zip(own.times, forwards.tolist(), strict=True)))
         return model
 
     def _set_dynamics(self, dynamics: Any, steps_per_year: float) -> None:
@@ -303,6 +425,8 @@ class Model:
         for item in chosen:
             if not isinstance(item, Dynamics):
                 raise InputError(f"dynamics must be Heston(...), Merton(...) or None, or map symbols to them: {item!r}")
+        if self.law_moves_vols:
+            self.vol_of_vol = self.vol_of_vol * torch.tensor([not (own and own.has_variance) for own in chosen])
         for asset in self.vol_of_vol.nonzero()[:, 0].tolist():
             if (item := chosen[asset]) and item.has_variance:
                 raise InputError(

@@ -3,13 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchrisk.errors import number
-from torchrisk.models.process import Interval, Move, Payoff, Process
+from torchrisk.market.surface import VolSurface
+from torchrisk.models.process import Fit, Interval, Move, Payoff, Process
+from torchrisk.models.transform_fit import fit_transform
 
 _SWITCH, _TINY = 1.5, 1e-30
 _PANELS, _ORDER = 192, 16
@@ -35,6 +38,18 @@ class Heston(Process):
         bounds = {"kappa": (1e-6, 1e3), "theta": (1e-8, 100), "vol_of_vol": (0.01, 20), "rho": (-1, 1)}
         for name, (least, most) in bounds.items():
             object.__setattr__(self, name, number(f"Heston's {name}", getattr(self, name), least=least, most=most))
+
+    @classmethod
+    def fitted(cls, surface: VolSurface, spot: float, **given: float) -> Fit:
+        first, last = (
+            float(np.interp(0.0, own.strikes, own.vols)) ** 2 for own in (surface.smiles[0], surface.smiles[-1])
+        )
+        ranges = {"variance": (1e-5, first, 100), "kappa": (0.01, 2, 100), "theta": (1e-5, last, 100)}
+        ranges |= {"vol_of_vol": (0.02, 0.7, 10), "rho": (-0.995, -0.5, 0.995)}
+        cls(**{name: own[1] for name, own in ranges.items() if name != "variance"} | given)
+        terms, errors = fit_transform(_transform, surface, ranges, given)
+        vol = math.sqrt(terms.pop("variance"))
+        return Fit(cls(**terms), vol, errors)
 
     def step(self, interval: Interval, factor: Tensor, normals: Sequence[Tensor]) -> Move:
         kappa, theta, eta, rho, length = self.kappa, self.theta, self.vol_of_vol, self.rho, interval.length
@@ -108,10 +123,16 @@ def _gaps(heston: Heston, start: Tensor, left: Tensor, variance: Tensor) -> tupl
     shares = left.new_tensor((np.arange(_PANELS)[:, None] + (nodes + 1) / 2).ravel() / _PANELS)
     u, widths = reach * shares**3, reach * 3 * shares**2 * left.new_tensor(np.tile(weights, _PANELS) / (2 * _PANELS))
 
-    square, damping = u**2 + 0.25, kappa - rho * eta * (0.5 + 1j * u)
-    root = torch.sqrt(damping**2 + eta**2 * square)
+    square = u**2 + 0.25
+    gaps = _transform(u, left, start, kappa, theta, eta, rho) - torch.exp(-square * variance / 2)
+    return u, gaps * widths / (math.pi * square)
+
+
+def _transform(u: Tensor, left: Tensor, variance: Tensor, kappa: Any, theta: Any, vol_of_vol: Any, rho: Any) -> Tensor:
+    """The mean of (price / forward)^(1/2 + iu), in the form whose logarithm never leaves its main branch."""
+    square, damping, eta_squared = u**2 + 0.25, kappa - rho * vol_of_vol * (0.5 + 1j * u), vol_of_vol * vol_of_vol
+    root = torch.sqrt(damping * damping + eta_squared * square)
     limit, fall = -square / (damping + root), torch.exp(-root * left)
-    ratio = eta**2 * limit / (damping + root)
-    level = kappa * theta * (limit * left - 2 / eta**2 * torch.log((1 - ratio * fall) / (1 - ratio)))
-    transform = torch.exp(level + start * limit * (1 - fall) / (1 - ratio * fall))
-    return u, (transform - torch.exp(-square * variance / 2)) * widths / (math.pi * square)
+    ratio = eta_squared * limit / (damping + root)
+    level = kappa * theta * (limit * left - 2 / eta_squared * torch.log((1 - ratio * fall) / (1 - ratio)))
+    return torch.exp(level + variance * limit * (1 - fall) / (1 - ratio * fall))

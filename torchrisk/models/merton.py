@@ -10,7 +10,9 @@ from scipy import special
 from torch import Tensor
 
 from torchrisk.errors import number
-from torchrisk.models.process import Interval, Move, Payoff, Process
+from torchrisk.market.surface import VolSurface
+from torchrisk.models.process import Fit, Interval, Move, Payoff, Process
+from torchrisk.models.transform_fit import fit_transform
 from torchrisk.tensors import exp
 
 # In a step, so that their count is found among few thresholds.
@@ -35,6 +37,19 @@ class Merton(Process):
     def __post_init__(self) -> None:
         for name, (least, most) in {"intensity": (0, 100), "mean": (-5, 2), "deviation": (0, 2)}.items():
             object.__setattr__(self, name, number(f"Merton's {name}", getattr(self, name), least=least, most=most))
+
+    @classmethod
+    def fitted(cls, surface: VolSurface, spot: float, **given: float) -> Fit:
+        """The error has several valleys, so the fit starts from rare large jumps and from frequent small ones."""
+        cls(**{"intensity": 1.0, "mean": 0.0, "deviation": 0.1} | given)
+        vol, fits = 0.7 * min(surface.smiles[-1].vols), []
+        for intensity, size in (0.2, 0.25), (2.0, 0.07):
+            ranges = {"vol": (1e-3, max(vol, 2e-3), 50), "intensity": (1e-4, intensity, 50)}
+            ranges |= {"mean": (-2, -size, 1), "deviation": (1e-3, size, 1.5)}
+            fits.append(fit_transform(_transform, surface, ranges, given))
+        terms, errors = min(fits, key=lambda fit: fit[1] @ fit[1])
+        vol = terms.pop("vol")
+        return Fit(cls(**terms), vol, errors)
 
     @property
     def mean_return(self) -> float:
@@ -72,6 +87,13 @@ class Merton(Process):
             total = total + weight * payoff.lognormal(forward * growth**count, variance + count * self.deviation**2)
             weight = weight * expected / (count + 1)
         return total
+
+
+def _transform(u: Tensor, left: Tensor, vol: Tensor, intensity: Tensor, mean: Tensor, deviation: Tensor) -> Tensor:
+    """The mean of (price / forward)^(1/2 + iu)."""
+    power, half = 0.5 + 1j * u, deviation * deviation / 2
+    jumps = torch.exp(power * (mean + power * half)) - 1 - power * (torch.exp(mean + half) - 1)
+    return torch.exp(left * (intensity * jumps - vol * vol * (u**2 + 0.25) / 2))
 
 
 def _most_jumps(expected: float) -> int:

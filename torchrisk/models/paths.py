@@ -14,6 +14,7 @@ from torchrisk.kernels.scan import Recorder, Scan, traced
 from torchrisk.market.dividends import amounts_on, with_ex_dates
 from torchrisk.models.base import Model
 from torchrisk.models.correlation import root_among
+from torchrisk.models.moving_vols import Mark, moved_scale
 from torchrisk.models.process import Interval, Process
 from torchrisk.models.stepping import parameters, refined, step_price, walk, with_terms
 from torchrisk.noise import Noise
@@ -37,6 +38,13 @@ class Strand:
     """Those of the assets on which a barrier is watched."""
     vol: float | None = None
     """In place of the model's, for a strand of one asset."""
+    marks: tuple[Mark, ...] = ()
+    """One for each asset, in place of both."""
+
+    def mark(self, model: Model, asset: int) -> Mark:
+        if self.marks:
+            return self.marks[self.assets.index(asset)]
+        return Mark(model.pricing_vol(asset, None) if self.vol is None else self.vol)
 
     def times(self, model: Model, start: float) -> list[float]:
         """Where its steps end: its dates, its assets' ex-dates, and as many between as their processes need."""
@@ -148,29 +156,35 @@ class _Lanes:
         device: torch.device,
     ) -> None:
         self._fields, self._dtype, self._device = fields, dtype, device
-        assets, table, vols = [lane[1] for lane in lanes], [], model.vol.tolist()
-        for strand, asset, times, rows in lanes:
+        assets, table = [lane[1] for lane in lanes], []
+        marks = [strand.mark(model, asset) for strand, asset, _, _ in lanes]
+        for (strand, asset, times, rows), mark in zip(lanes, marks, strict=True):
             paid = amounts_on(times, model.cash_dividends(asset, start, times[-1]) if model.schedules[asset] else ())
             seen = {bisect.bisect_left(times, date - INSTANT) for date in strand.dates}
-            watching, vol = (_IS_WATCHED | _IS_SEEN) * (asset in strand.windows), strand.vol
+            watching = (_IS_WATCHED | _IS_SEEN) * (asset in strand.windows)
             table += [
-                (since, until, row, amount, watching | _IS_SEEN * (at in seen), vols[asset] if vol is None else vol)
+                (since, until, row, amount, watching | _IS_SEEN * (at in seen), mark.vol)
                 for at, (since, until, row, amount) in enumerate(zip([start, *times], times, rows, paid, strict=False))
             ]
         since, until, rows_, self._dividends, kinds, vol_ = torch.tensor(table, dtype=torch.float64).T
         self._counts, self._rows = torch.tensor([len(lane[3]) for lane in lanes]), rows_.long()
         self._kinds, length = kinds.long() | _PAYS * (self._dividends > 0), (until - since).clamp(min=0)
         lane_of = torch.repeat_interleave(self._counts)
-        growth = model.interest(since, until) - model.dividend[assets][lane_of] * length
-        processes = list(map(model.process, assets))
+        processes, counts = list(map(model.process, assets)), self._counts.tolist()
+        starts, ends = since.split(counts), until.maximum(since).split(counts)
+        growth = model.interest(since, until) - torch.cat(list(map(model.paid_yield, assets, starts, ends)))
+        own_terms = torch.cat([own.step_terms(*pair) for own, *pair in zip(processes, starts, ends, strict=True)], 1)
         self._process, self._most_jumps = processes[0], max(own.most_jumps(float(length.max())) for own in {*processes})
-        self._terms = [length, growth, vol_ * length.sqrt()]
+        self._terms = [length, growth, vol_ * length.sqrt(), *own_terms]
         self._parameters = {name: values[lane_of] for name, values in parameters(processes).items()}
         columns: dict[str, list[Any]] = {"spot": assets, "factor": list(map(model.variance_columns.get, assets))}
         scales = model.vol_columns
         self._scaled = None if scales.keys().isdisjoint(assets) else torch.tensor([at in scales for at in assets])
         columns["scale"] = [scales.get(asset, asset) for asset in assets]
         self._columns = {name: own for name, own in columns.items() if None not in own}
+        responses = [[model.spot[at], *own.response] for at, own in zip(assets, marks, strict=True) if own.response]
+        self._responses = torch.tensor(responses, dtype=torch.float64).T if responses else None
+        """Today's spot, and then each term of the response [terms, lanes]."""
         self._pickers: dict[tuple[str, int | None], Any] = {}
         self._groups = [self._group(count) for count in self._counts.unique().tolist()] if device != CPU else None
 
@@ -184,11 +198,13 @@ class _Lanes:
             return 0.0
         if name == "log_spot":
             return self.first(factors, count, "spot").log()
-        rows, is_scaled = self._picker(name, count)
+        rows, is_scaled, responses = self._picker(name, count)
         values = rows(factors).unsqueeze(-1)
-        if name == "spot":
-            return values
-        return values.clamp(min=0) if name == "factor" else torch.where(is_scaled, values.clamp(min=0), 1.0)
+        if name != "scale":
+            return values if name == "spot" else values.clamp(min=0)
+        if responses is not None:
+            values = moved_scale(values, self.first(factors, count, "spot") / responses[0], responses[1:].unbind())
+        return torch.where(is_scaled, values.clamp(min=0), 1.0)
 
     def walked(self, factors: Tensor, normals: Tensor) -> list[tuple[Tensor, dict[str, Tensor]]]:
         """In torch: for each length of lane, the rows [steps x lanes] and their fields."""
@@ -197,7 +213,7 @@ class _Lanes:
         for count, rows, channels, process, intervals, dividends in self._groups:
             names = "spot", *["factor"] * process.has_variance
             start = {name: self.first(factors, count, name).to(self._dtype) for name in names}
-            start |= {"log_spot": start["spot"].log()} if "log" in wanted else {}
+            start |= {"log_spot": start["spot"].log()} if "log" in wanted or process.is_local else {}
             if self._scaled is not None:
                 scale = self.first(factors, count, "scale").to(self._dtype)
                 intervals = intervals._replace(deviation=intervals.deviation * scale)
@@ -206,11 +222,13 @@ class _Lanes:
             pieces.append((rows, {name: fields[name].expand_as(own[0]).flatten(0, 1) for name in wanted}))
         return pieces
 
-    def _picker(self, name: str, count: int | None) -> tuple[Rows, Any]:
+    def _picker(self, name: str, count: int | None) -> tuple[Rows, Any, Any]:
         if (name, count) not in self._pickers:
             lanes = [at for at, own in enumerate(self._counts.tolist()) if count in (None, own)]
             is_scaled = None if self._scaled is None else self._scaled[lanes].view(-1, 1, 1).to(self._device)
-            self._pickers[name, count] = Rows([self._columns[name][at] for at in lanes], self._device), is_scaled
+            responses = None if self._responses is None else self._responses[:, lanes, None, None].to(self._device)
+            rows = Rows([self._columns[name][at] for at in lanes], self._device)
+            self._pickers[name, count] = rows, is_scaled, responses
         return self._pickers[name, count]
 
     def _group(self, count: int) -> tuple[int, Tensor, list[Rows], Process, Interval, Tensor | None]:
@@ -229,9 +247,9 @@ class _Lanes:
     def _step(
         self, by_step: Callable[[Tensor], Tensor], by_lane: Callable[[Tensor], Tensor]
     ) -> tuple[Process, Interval]:
-        length, growth, deviation = map(by_step, self._terms)
+        length, growth, deviation, *terms = map(by_step, self._terms)
         process = with_terms(self._process, {name: by_lane(table) for name, table in self._parameters.items()})
-        return process, Interval(length, growth, deviation, self._most_jumps)
+        return process, Interval(length, growth, deviation, self._most_jumps, terms)
 
     def _record(self, kind: int, step: Recorder) -> None:
         def picked(table: Tensor) -> Tensor:

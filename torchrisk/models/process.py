@@ -6,7 +6,9 @@ from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
+from torchrisk.errors import InputError
 from torchrisk.formulas import black, exercise_probability
+from torchrisk.market.surface import VolSurface
 
 
 class Interval(NamedTuple):
@@ -19,6 +21,8 @@ class Interval(NamedTuple):
     deviation: Tensor
     """The asset's vol times the root of the length."""
     most_jumps: int = 0
+    terms: Sequence[Tensor] = ()
+    """The process's own `step_terms`."""
 
 
 class Move(NamedTuple):
@@ -47,6 +51,16 @@ class Payoff(NamedTuple):
         return (exercise_probability if self.is_digital else black)(forward, self.strike, variance, self.sign)
 
 
+class Fit(NamedTuple):
+    """A process that was fitted to a surface."""
+
+    process: "Process"
+    vol: float | None = None
+    """The asset's vol that goes with it."""
+    errors: Any = None
+    """Its implied vol less that of each quote, as an array."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Process:
     """A subclass's fields are numbers. In `step` they may arrive as tensors, with an entry for each of many assets."""
@@ -56,11 +70,22 @@ class Process:
     has_variance: ClassVar[bool] = False
     """Whether its variance is a factor. That starts at the square of the asset's vol."""
     has_jumps: ClassVar[bool] = False
+    is_local: ClassVar[bool] = False
+    """Whether its vol turns on the price. It then only prices, and has a `vol` of its own to do so."""
+
+    @classmethod
+    def fitted(cls, surface: VolSurface, spot: float, **given: float) -> Fit:
+        """The one that is nearest to a surface's quotes, of those that have the `given` parameters."""
+        raise InputError(f"{cls.__name__} cannot be fitted to quotes")
 
     def step(self, interval: Interval, factor: Any, normals: Sequence[Tensor]) -> Move:
-        """In torch operations on each element. `factor` is the variance before the step, if it has one."""
+        """In torch operations on each element. `factor` is the variance before the step, or if local the log price."""
         deviation = interval.deviation
         return Move(deviation * (normals[0] - 0.5 * deviation) + interval.growth, deviation * deviation)
+
+    def step_terms(self, starts: Tensor, ends: Tensor) -> Tensor:
+        """Any numbers of its own for the steps between these times [terms, ...], on the CPU."""
+        return starts.new_zeros(0, *starts.shape)
 
     def steps_a_year(self, usual: float, *, is_watched: bool) -> float:
         """How many a path needs, given the model's `usual` number and whether a barrier is watched. 0 is exact."""

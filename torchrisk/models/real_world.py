@@ -68,6 +68,7 @@ class RealWorld:
         device: torch.device,
         start: float = 0.0,
     ) -> None:
+        model = model.in_the_real_world()
         paying = (asset for asset, schedule in enumerate(model.schedules) if schedule)
         paid = {
             asset: [(time - start, amount) for time, amount in own]
@@ -87,7 +88,9 @@ class RealWorld:
         self._roots = [root_among(model.correlation, rows, device) for rows in (assets, self.traced, watched)]
         self._shares = (lengths / self.duration).to(device)
         self._law = None if model.law is None else model.law.sampler(model, self.duration, device)
-        self._vol_moves = VolMoves(model, self.duration, device) if model.vol_columns else None
+        self._vol_moves = (
+            VolMoves(model, self.duration, device) if model.vol_columns and not model.law_moves_vols else None
+        )
 
         self._families, order = [], list[int]()
         for kind in dict.fromkeys(type(model.process(asset)) for asset in self.traced):
@@ -119,11 +122,14 @@ class RealWorld:
     def sample(self, count: int, noise: Noise, factors: Tensor | None = None, returns: Tensor | None = None) -> History:
         """Paths from today's factors, or from `factors` [factors, scenarios].
 
-        Log `returns` [assets, scenarios], dividends apart, take the place of the law's.
+        Log `returns`, dividends apart, take the place of the law's, and have its rows.
         """
         factors, assets = self._today if factors is None else factors[: len(self._today)], len(self._mean)
         if returns is None and self._law is not None:
             returns = self._law(count, noise)
+        others = factors[self._scales :].expand(-1, count)
+        if returns is not None and len(returns) > assets:
+            returns, others = returns[:assets], others * exp(returns[assets:])
         ends = None if returns is None else returns.index_select(0, self._traced)
         if returns is None:
             shocks = _correlated(self._roots[0], noise.normals(assets, count).double())
@@ -134,7 +140,6 @@ class RealWorld:
             totals = ((returns.index_select(0, self._traced) - mean) / deviation.clamp(min=1e-12)).clamp_(
                 -MOST_DEVIATIONS, MOST_DEVIATIONS
             )
-        others = factors[self._scales :].expand(-1, count)
         others = others if self._vol_moves is None else others * self._vol_moves(returns, noise)
         if not self.traced:
             empty = returns.new_zeros(len(self.times), 0, count)

@@ -38,7 +38,8 @@ def step_price(
     add: Callable[[Any, Tensor], Tensor] = operator.add,
 ) -> Fields:
     """The `wanted` fields and those to carry on. `held` has the last step's, and the first `spot` and `log_spot`."""
-    move = process.step(interval, held["factor"] if process.has_variance else None, normals)
+    factor = held["log_spot"] + held["return"] if process.is_local else held["factor"] if process.has_variance else None
+    move = process.step(interval, factor, normals)
     change = move.diffusion if move.jump is None else move.diffusion + move.jump
     total = reached = add(held["return"], change)
     if dividend is not None:
@@ -69,16 +70,16 @@ def walk(
 ) -> Fields:
     """`step_price` in torch, from a `start` with any `spot`, `log_spot` and `factor`. Steps are the first axis."""
     held = {"return": None, "variance": None, **start}
-    if dividends is None and not process.has_variance:
+    if dividends is None and not process.has_variance and not process.is_local:
         # No step depends on the last, so all are taken at once.
         return step_price(
             process, intervals, None, held, normals, wanted, lambda _, x: x.cumsum(0) if len(x) > 1 else x
         )
     held |= {"return": 0.0, "variance": 0.0}
     paid, steps = [None] * len(normals[0]) if dividends is None else dividends.unbind(), []
-    terms = zip(*(own.unbind() for own in intervals[:3]), strict=True)
-    for (length, growth, deviation), dividend, *own in zip(terms, paid, *(x.unbind() for x in normals), strict=True):
-        interval = Interval(length, growth, deviation, intervals.most_jumps)
+    rows = zip(*(own.unbind() for own in (*intervals[:3], *intervals.terms)), strict=True)
+    for row, dividend, *own in zip(rows, paid, *(x.unbind() for x in normals), strict=True):
+        interval = Interval(row[0], row[1], row[2], intervals.most_jumps, row[3:])
         steps.append(step_price(process, interval, dividend, held, own, wanted))
         held |= steps[-1]
     return {name: torch.stack([step[name] for step in steps]) for name in steps[0] if steps[0][name] is not None}
@@ -86,7 +87,7 @@ def walk(
 
 def parameters(processes: Sequence[Process]) -> dict[str, Tensor]:
     """Those of processes of one class [processes]."""
-    names = (field.name for field in dataclasses.fields(processes[0]))
+    names = (field.name for field in dataclasses.fields(processes[0]) if not processes[0].is_local)
     return {name: torch.tensor([getattr(own, name) for own in processes], dtype=torch.float64) for name in names}
 
 

@@ -40,18 +40,30 @@ class StudentT:
         root = root_among(model.correlation, range(len(model.symbols)), device)
         deviations = (model.vol * math.sqrt(horizon))[:, None].to(device)
         means = ((model.drift - model.vol**2 / 2) * horizon)[:, None].to(device)
-        ceilings = (_CEILING_DEVIATIONS * deviations).clamp(min=_CEILING)
-        logs = _log_scales(self.dof).to(device)
+        ceilings, logs = self.ceilings(deviations), _log_scales(self.dof).to(device)
 
         def sample(count: int, noise: Noise) -> Tensor:
             normals = noise.normals(1 + len(means), count).double()
-            place = (normals[0] * (_NODES / 2 / _REACH) + _NODES / 2).clamp_(0, _NODES - 1e-9)
-            below = place.long()
-            scales = logs.index_select(0, below).lerp_(logs.index_select(0, below + 1), place - below).exp_()
             shocks = normals[1:] if root is None else root @ normals[1:]
-            return (shocks * scales).mul_(deviations).minimum(ceilings).add_(means)
+            return (shocks * _scales(logs, normals[0])).mul_(deviations).minimum(ceilings).add_(means)
 
         return sample
+
+    def scores(self, assets: int, count: int, noise: Noise) -> Tensor:
+        """Uncorrelated, and with a variance of 1 [assets, scenarios]."""
+        normals = noise.normals(1 + assets, count).double()
+        return normals[1:] * _scales(_log_scales(self.dof).to(normals.device), normals[0])
+
+    @staticmethod
+    def ceilings(deviations: Tensor) -> Tensor:
+        """The most by which log returns with these deviations pass their means."""
+        return (_CEILING_DEVIATIONS * deviations).clamp(min=_CEILING)
+
+
+def _scales(logs: Tensor, normals: Tensor) -> Tensor:
+    place = (normals * (_NODES / 2 / _REACH) + _NODES / 2).clamp_(0, _NODES - 1e-9)
+    below = place.long()
+    return logs.index_select(0, below).lerp_(logs.index_select(0, below + 1), place - below).exp_()
 
 
 @functools.cache

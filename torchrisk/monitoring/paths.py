@@ -222,5 +222,10 @@ class _Simulation:
             "discount": problem.layout.scale,
             **({"has_cash_dividends": True} if model.has_cash_dividends(model.symbols, 0.0, problem.horizon) else {}),
             "market": market_digest(problem),
-            "warnings": [*problem.warnings, *self._pricer.warnings, *[_BRIDGED] * (model.law is not None)],
+            "warnings": [
+                *problem.warnings,
+                *problem.risk_warnings,
+                *self._pricer.warnings,
+                *[_BRIDGED] * (model.law is not None),
+            ],
         }

@@ -74,11 +74,12 @@ class Smooth:
         chain: Chain,
         threshold: float,
         trainer: Mapping[str, Any],
-        context: FitContext,
+        shop: FitContext,
     ) -> tuple[SmoothFit, Checks, list[str]]:
         from torchrisk.training import smooth
         from torchrisk.training.trainer import fit as run
 
+        context = shop  # Release 0.1 named the argument.
         loss, error = value_proxy(store, held_out, chain, threshold, Fitter(self.proxy, True, trainer), context)
         horizon, total = store.horizon, int(self.continuations or _affordable(chain))
         times = grid(horizon, 32, chain.events, [horizon * (1 - share) for share in (0.02, 0.01, 0.004, 0.001)])[:-1]

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchrisk.models import Model, ZeroCurve
 
 GREEKS = ("value", "delta", "gamma", "vega", "theta", "rho")
-BY_PILLAR = "rho_by_pillar"
+BY_PILLAR, BY_EXPIRY = "rho_by_pillar", "vega_by_expiry"
 
 
 class Bumps(NamedTuple):

@@ -77,7 +77,7 @@ class GreekPricer:
         ]
         self.warnings = [
             f"The Greeks of {listing(rough)} are differences, whose error no interval covers: the path has no density, "
-            "because a vol is or can stay zero, symbols move as one, or a date is today or repeated."
+            "because a vol is local or can stay zero, symbols move as one, or a date is today or repeated."
         ] * (bool(rough) and set(names) != {"value"})
 
     def exact(self, factors: Tensor) -> Tensor:

@@ -66,6 +66,8 @@ class Grid:
         terms = [(own.strike, own.sign, own.is_american, own.expiry) for _, _, own in options]
         self.strikes, self.signs, american, self.expiries = np.array(terms, float).reshape(-1, 4).T
         self.spots, yields = model.spot.numpy()[self.assets], model.dividend.numpy()[self.assets]
+        if any(model.yield_curves):
+            yields = np.array([model.mean_yield(asset, own.expiry) for asset, _, own in options])
 
         schedules: dict[tuple[int, float, tuple[float, ...]], tuple[int, int, bool]] = {}
         rows: list[list[float]] = []

@@ -11,8 +11,11 @@ from torch import Tensor
 
 from torchrisk.instruments import Portfolio
 from torchrisk.models import Model, ZeroCurve
+from torchrisk.models.moving_vols import moved_scale
 from torchrisk.pricing.grid import Grid, GridOption, Solution
-from torchrisk.pricing.tables import Axes, interpolation_errors
+from torchrisk.pricing.grid_kernel import Doubles, Integers
+from torchrisk.pricing.marks import response
+from torchrisk.pricing.tables import Axes, cubic_weights, interpolation_errors
 from torchrisk.times import INSTANT
 
 # From so many plain options on one asset, one table of their sum is quicker than their formulas.
@@ -38,10 +41,15 @@ class Held(NamedTuple):
 
 
 class GridValues:
-    """The positions numbered `members`, today and at `time`. Equal options are solved once, so they cancel exactly."""
+    """The positions numbered `members`, today and at `time`. Equal options are solved once, so they cancel exactly.
 
-    def __init__(self, model: Model, portfolio: Portfolio, members: Iterable[int], time: float, threads: int) -> None:
-        self.model, self.time, self.threads, self.axes = model, time, threads, Axes.at(model, time)
+    The tables `reach` at least so far in the log of the vols' scale.
+    """
+
+    def __init__(
+        self, model: Model, portfolio: Portfolio, members: Iterable[int], time: float, threads: int, reach: float = 0.0
+    ) -> None:
+        self.model, self.time, self.threads, self.axes = model, time, threads, Axes.at(model, time, reach)
         numbers: dict[GridOption, int] = {}
         self.rows: dict[int, int] = {}
         """For a position's number, its option's. It is -1 for one that no grid can value, and that has expired."""
@@ -64,12 +72,25 @@ class GridValues:
         values[:, :-1] = central.readings.swapaxes(0, 1)[:, :, None]
         errors[:, :-1, 0] = central.reading_errors.swapaxes(0, 1)
         rows = np.flatnonzero((self.model.vol_of_vol.numpy()[grid.assets] > 0) & (grid.expiries > self.time + INSTANT))
+        terms = zip(grid.assets[rows].tolist(), grid.expiries[rows].tolist(), grid.strikes[rows].tolist(), strict=True)
+        responses = np.array([response(self.model, *own) or (1.0,) for own in terms] or [(1.0,)]).T
         for number, scale in enumerate(scales):
             if scale != 1:
-                vols = (scale * grid.vols[rows] + vol).clip(min=0)
+                vols = (scale ** responses[0] * grid.vols[rows] + vol).clip(min=0)
                 readings = grid.solve(vols, rows=rows, rate=rate, fineness=fineness[rows]).readings
                 values[:, rows, number] = readings.swapaxes(0, 1)
+        if len(responses) > 1 and len(scales) > 1:
+            values[:, rows] = self._slid(values[:, rows], grid.assets[rows], torch.from_numpy(responses)[..., None])
         return [Held(*map(torch.from_numpy, pair)) for pair in zip(values, errors, strict=True)]
+
+    def _slid(self, values: Doubles, assets: Integers, responses: Tensor) -> Doubles:
+        """`values` [times, options, scales, nodes], read at the scale to which each node's price slides the vol."""
+        growths, count = self.axes.prices[assets] / self.model.spot[assets, None], len(self.axes.scales)
+        shifts = moved_scale(torch.ones_like(growths), growths, responses.unbind()).log() / responses[0]
+        places = (np.arange(count)[:, None] + shifts.numpy()[:, None] / self.axes.scale_step).clip(0, count - 1)
+        first = (places.astype(int) - 1).clip(0, count - 4)
+        shares = enumerate(cubic_weights(places - first))
+        return sum((own * np.take_along_axis(values, first[None] + node, 2) for node, own in shares), 0 * values)
 
     def today(self, members: Iterable[int]) -> dict[int, tuple[float, float]]:
         """One unit's value and its error, by the position's number."""

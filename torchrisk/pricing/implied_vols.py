@@ -1,5 +1,6 @@
 """The vols that give plain options their prices, all rows at once."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 
 from torchrisk.formulas import black
 from torchrisk.instruments.base import MOST_VOL, GridTerms
+from torchrisk.market.dupire import time_values
 from torchrisk.models import Model
 from torchrisk.pricing.grid import TOLERANCE, Grid, GridOption
 from torchrisk.pricing.grid_kernel import Doubles
@@ -34,6 +36,19 @@ def implied_vols(model: Model, options: Sequence[tuple[int, GridTerms, float]], 
     return [None if np.isnan(vol) else vol for vol in vols.tolist()]
 
 
+def spot_vols(model: Model, options: Sequence[tuple[int, GridTerms, float]]) -> list[float]:
+    """For each asset, option and Black's vol of its forward, the vol of the price. They differ by cash dividends."""
+    vols, europeans = [vol for _, _, vol in options], {}
+    for row, (asset, (strike, _, expiry, *_), vol) in enumerate(options):
+        if model.cash_dividends(asset, 0.0, expiry) and (forward := model.forward(asset, expiry)) > 0:
+            value = forward * time_values(np.log([strike / forward]), np.array([vol * math.sqrt(expiry)]))[0]
+            terms = GridTerms(strike, 1 if strike > forward else -1, expiry)
+            europeans[row] = asset, terms, value * math.exp(-model.interest(0.0, expiry))
+    for row, vol in zip(europeans, implied_vols(model, list(europeans.values())) if europeans else (), strict=True):
+        vols[row] = vol or vols[row]
+    return vols
+
+
 def _european_vols(model: Model, assets: list[int], options: Sequence[GridTerms], prices: Doubles) -> Doubles:
     """By bisection, with any cash dividends taken off the forward. NaN where there is none."""
     strike, sign, expiry = torch.tensor([terms[:3] for terms in options], dtype=torch.float64).view(-1, 3).T
@@ -41,7 +56,8 @@ def _european_vols(model: Model, assets: list[int], options: Sequence[GridTerms]
     paid = [
         sum(x for _, x in model.cash_dividends(at, 0.0, own.expiry)) for at, own in zip(assets, options, strict=True)
     ]
-    forward = model.spot[assets] * growth * torch.exp(-model.dividend[assets] * expiry) - price.new_tensor(paid)
+    yields = price.new_tensor([model.mean_yield(at, own.expiry) for at, own in zip(assets, options, strict=True)])
+    forward = model.spot[assets] * growth * torch.exp(-yields * expiry) - price.new_tensor(paid)
     # A put is a call with the forward and the strike swapped.
     receive, pay = torch.where(sign > 0, forward, strike), torch.where(sign > 0, strike, forward)
     low, high = torch.full_like(price, LEAST_VOL), torch.full_like(price, MOST_VOL)

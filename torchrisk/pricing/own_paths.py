@@ -56,10 +56,12 @@ class OwnPaths:
                 deviation = positions.term(("deviation", leg), timeline)
                 deviation = deviation * positions.start("scale", leg) if self.tables.has_moving_vols else deviation
             length = positions.term("length", timeline) if type(process) is not Process else deviation
-            intervals = Interval(length, positions.term(("growth", leg), timeline), deviation, self._most_jumps[leg])
+            terms = positions.term(("step_terms", leg), timeline).unbind() if process.is_local else ()
+            growth = positions.term(("growth", leg), timeline)
+            intervals = Interval(length, growth, deviation, self._most_jumps[leg], terms)
             dividends = None if timeline.dividends is None else positions.term(("dividend", leg), timeline)
             names = {"spot": "price"} | ({"factor": "factor"} if process.has_variance else {})
-            names |= {"log_spot": "log"} if "log" in self.fields else {}
+            names |= {"log_spot": "log"} if "log" in self.fields or process.is_local else {}
             start = {name: positions.start(field, leg) for name, field in names.items()}
             own = [channels[at] for at, channel in enumerate(self.channels) if channel[1] == leg]
             result.append(walk(scheme or process, intervals, dividends, start, own, [*self.fields, *more]))

@@ -137,9 +137,12 @@ class PathGreeks:
             for name in DERIVED:
                 moved = timeline.derived(name, times, lambda own: self._moved_interest(own, bumps), self._on_device)
                 positions.replace(name, moved, timeline)
-            length, interest = (positions.term(name, timeline) for name in ("length", "interest"))
+            longer, more = (
+                positions.term(name, timeline) - start.term(name, timeline) for name in ("length", "interest")
+            )
             for leg in legs:
-                positions.replace(("growth", leg), interest[1:] - start.term("yield")[leg] * length, timeline)
+                growth = start.term(("growth", leg), timeline) + more[1:] - start.term("yield")[leg] * longer
+                positions.replace(("growth", leg), growth, timeline)
         if bumps.time is not None or bumps.vol is not None:
             roots = positions.term("length", timeline).clamp(min=1e-24).sqrt()
             for leg in legs:

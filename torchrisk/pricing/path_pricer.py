@@ -50,7 +50,7 @@ class PathPricer:
             "group": group_of,
         }
         self._counts = {"book": 1, "part": max(self._sums["part"].values(), default=-1) + 1, "group": len(groups)}
-        sharing = [own for group in groups for own in by_vol(portfolio, group)]
+        sharing = [own for group in groups for own in by_vol(model, portfolio, group)]
         strand_of = {member: number for number, own in enumerate(sharing) for member in own}
         strands = [strand(model, [portfolio.positions[member].instrument for member in own], time) for own in sharing]
         found, self._dtype = batches(portfolio, group_of, model, time), dtype

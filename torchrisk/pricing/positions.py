@@ -14,10 +14,12 @@ from torchrisk.instruments.events import Number
 from torchrisk.instruments.stepped import ALIVE, PROCEEDS
 from torchrisk.models import Model
 from torchrisk.models.correlation import square_root
+from torchrisk.models.moving_vols import moved_scale
 from torchrisk.models.process import LOGNORMAL
 from torchrisk.models.stepping import with_terms
 from torchrisk.pricing.batches import Batch, StateColumns, table
 from torchrisk.pricing.deliveries import Delivery, deliveries
+from torchrisk.pricing.marks import marks
 
 
 class View(Protocol):
@@ -89,7 +91,7 @@ class BatchTables(Tables):
         self.processes = list(map(model.process, batch.assets[:, 0].tolist()))
         self._columns = [columns.get(member, ()) for member in batch.members]
         self.has_state = bool(self._columns and self._columns[0])
-        self.has_moving_vols = bool(model.vol_of_vol[batch.assets].any())
+        self.has_moving_vols = bool(len(batch.dates) and model.vol_of_vol[batch.assets].any())
         self._chances = [deliveries(item, model, batch.time, columns) for item in batch.instruments if item.may_deliver]
         self.may_have_delivered = any(self._chances)
         self.expiries = batch.dates[-1] if len(batch.dates) else torch.full_like(batch.units, math.inf)
@@ -112,15 +114,26 @@ class BatchTables(Tables):
         return table([given or today for given, today in zip(own, self._spot().T.tolist(), strict=True)])
 
     def _vol(self) -> Tensor:
-        vols, assets = self.model.vol[self.batch.assets], self.batch.assets[:1].flatten().tolist()
-        if own := {
-            at: item.implied_vol for at, item in enumerate(self.batch.instruments) if item.implied_vol is not None
-        }:
-            vols[0, list(own)] = table([self.model.pricing_vol(assets[at], vol) for at, vol in own.items()])
+        vols, assets = self.model.vol[self.batch.assets], self.batch.assets.T.tolist()
+        items, is_quoted = enumerate(self.batch.instruments if len(self.batch.dates) else ()), self.model.has_quotes
+        if own := {at: item for at, item in items if is_quoted or item.implied_vol is not None}:
+            vols[:, list(own)] = table(
+                [
+                    [self.model.pricing_vol(x, item.implied_vol, item.expiry) for x in assets[at]]
+                    for at, item in own.items()
+                ]
+            )
         return vols
 
+    def _responses(self) -> Tensor:
+        """[symbols, terms, positions]"""
+        return table([[own.response for own in marks(self.model, item)] for item in self.batch.instruments])
+
     def _yield(self) -> Tensor:
-        return self.model.dividend[self.batch.assets]
+        if not any(self.model.yield_curves) or not len(self.batch.dates):
+            return self.model.dividend[self.batch.assets]
+        pairs = zip(self.batch.assets.T.tolist(), self.expiries.tolist(), strict=True)
+        return table([[self.model.mean_yield(asset, expiry) for asset in assets] for assets, expiry in pairs])
 
     def _correlations(self) -> Tensor:
         return self.model.correlation[self.batch.assets[:, None], self.batch.assets[None]]
@@ -286,7 +299,12 @@ class Positions:
         if name == "vol":
             return self.term("vol")[leg] * self.start("scale", leg) if is_scaled else self.term("vol")[leg]
         if name == "scale" and is_scaled:
-            return 1 + self.term("is_scaled")[leg] * (self._factors(tables["scale_columns"][leg]).clamp(min=0) - 1)
+            scale = self._factors(tables["scale_columns"][leg]).clamp(min=0)
+            if tables.model.has_vol_responses and tables.batch.instruments:
+                # Not the price that Greeks may have moved: they hold vols still.
+                growth = self._factors(tables["assets"][leg]) / self.term("spot")[leg]
+                scale = moved_scale(scale, growth, self.term("responses")[leg].unbind())
+            return 1 + self.term("is_scaled")[leg] * (scale - 1)
         if name == "factor" and not self._is_today:
             return self._factors(tables["factor_columns"][leg]).clamp(min=0)
         return 0.0 if name == "variance" else self.term("vol")[leg] ** (2 if name == "factor" else 0)

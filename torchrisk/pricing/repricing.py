@@ -4,6 +4,8 @@ from collections.abc import Hashable, Iterable, Sequence
 
 from torchrisk.instruments import Instrument, Portfolio
 from torchrisk.models import Model, Strand
+from torchrisk.models.moving_vols import Mark
+from torchrisk.pricing.marks import marks
 
 REPRICING = ("by_underlying", "independent", "shared")
 
@@ -25,13 +27,19 @@ def group_positions(model: Model, portfolio: Portfolio, members: Iterable[int], 
     return list(groups.values())
 
 
-def by_vol(portfolio: Portfolio, group: Iterable[int]) -> list[list[int]]:
-    """A group, split so that positions with an implied vol of their own share paths only with their like."""
+def by_vol(model: Model, portfolio: Portfolio, group: Iterable[int]) -> list[list[int]]:
+    """A group, split so that positions with vols of their own share paths only with their like."""
     found: dict[Hashable, list[int]] = {}
     for member in group:
-        item = portfolio.positions[member].instrument
-        found.setdefault(item.implied_vol and (item.symbol, item.implied_vol), []).append(member)
+        found.setdefault(_own_marks(model, portfolio.positions[member].instrument), []).append(member)
     return list(found.values())
+
+
+def _own_marks(model: Model, item: Instrument) -> tuple[tuple[int, Mark], ...]:
+    """By asset, and none if the model's serve."""
+    if item.implied_vol is None and not model.has_quotes and not model.has_vol_responses:
+        return ()
+    return tuple(sorted(zip(map(model.index, item.symbols), marks(model, item), strict=True)))
 
 
 def strand(model: Model, instruments: Sequence[Instrument], time: float) -> Strand:
@@ -39,9 +47,8 @@ def strand(model: Model, instruments: Sequence[Instrument], time: float) -> Stra
     assets = {model.index(symbol) for instrument in instruments for symbol in instrument.symbols}
     dates = {date for instrument in instruments for date in instrument.dates()[instrument.past_dates(time) :]}
     watched = {model.index(symbol) for item in instruments if item.watched_sides() for symbol in item.symbols}
-    own = instruments[0].implied_vol if instruments else None
-    vol = None if own is None else model.pricing_vol(min(assets), own)
-    return Strand(tuple(sorted(assets)), tuple(sorted(dates)), tuple(sorted(watched)), vol)
+    own = tuple(mark for item in instruments[:1] for _, mark in _own_marks(model, item))
+    return Strand(tuple(sorted(assets)), tuple(sorted(dates)), tuple(sorted(watched)), marks=own)
 
 
 def payoff_cost(item: Instrument) -> float:

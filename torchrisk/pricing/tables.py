@@ -3,18 +3,21 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchrisk.models import Model
+from torchrisk.models.base import MONEYNESS
 from torchrisk.pricing import table_kernel
 from torchrisk.pricing.table_kernel import HALF, NODES, REACH
 
 _LEAST_CORE, _CORE_DEVIATIONS = 0.02, 1.5
 _SCALE_DEVIATIONS, _SCALE_STEP, _MOST_SCALE_STEPS = 5.5, 0.25, 10
+# Of the log scale: how far an option may slide along its smile, besides.
+_SLIDE = 0.5
 _CACHE = 2**16
 
 
@@ -33,13 +36,14 @@ class Axes:
     """What the vols are multiplied by, evenly spaced in the log around 1. It is 1 alone where no vol moves."""
 
     @classmethod
-    def at(cls, model: Model, time: float) -> "Axes":
+    def at(cls, model: Model, time: float, least_reach: float = 0.0) -> "Axes":
         paid = [sum(amount for _, amount in model.cash_dividends(at, 0.0, time)) for at in range(len(model.symbols))]
         centres = (model.spot - model.spot.new_tensor(paid)).maximum(model.spot / 10)
         cores = (_CORE_DEVIATIONS * model.vol * math.sqrt(time)).clamp(_LEAST_CORE, 1.0)
         places = torch.linspace(-REACH, REACH, NODES, dtype=torch.float64)
         halves = cores[:, None] * places / (1 + cores[:, None] - places.abs())
         reach = _SCALE_DEVIATIONS * float(model.vol_of_vol.max()) * math.sqrt(time)
+        reach = max(reach + _SLIDE * bool(reach and model.sticky == MONEYNESS), least_reach)
         steps = min(max(math.ceil(reach / _SCALE_STEP), 4), _MOST_SCALE_STEPS) if reach else 0
         step = max(_SCALE_STEP, reach / _MOST_SCALE_STEPS)
         scales = [math.exp(step * count) for count in range(-steps, steps + 1)]
@@ -129,9 +133,13 @@ class Tables:
         logs = factors.index_select(0, columns.clamp(min=0)).clamp(min=1e-300).log() * (columns >= 0)[:, None]
         place = (logs / self._step + count // 2).clamp(0, count - 1)
         first = (place.detach().nan_to_num().floor() - 1).clamp(0, count - 4)
-        a, b, c, d = (place - first - node for node in range(4))
-        shares = -b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6
-        return [(first.long() + node, share) for node, share in enumerate(shares)]
+        return [(first.long() + node, share) for node, share in enumerate(cubic_weights(place - first))]
+
+
+def cubic_weights(place: Any) -> tuple[Any, ...]:
+    """Those of the nodes 0 to 3."""
+    a, b, c, d = (place - node for node in range(4))
+    return -b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6
 
 
 def interpolation_errors(axes: Axes, values: Tensor) -> Tensor:

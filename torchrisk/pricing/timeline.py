@@ -188,7 +188,13 @@ class Timeline(Tables):
         return self.times
 
     def _growth(self, leg: int) -> Tensor:
-        return self.on_cpu("interest")[1:] - self.batch.on_cpu("yield")[leg] * self.on_cpu("length")
+        model, paid = self.batch.model, self.batch.on_cpu("yield")[leg] * self.on_cpu("length")
+        for at, asset in enumerate(self.batch.batch.assets[leg].tolist() if any(model.yield_curves) else ()):
+            paid[:, at] = model.paid_yield(asset, self.times[:-1, at], self.times[1:, at])
+        return self.on_cpu("interest")[1:] - paid
+
+    def _step_terms(self, leg: int) -> Tensor:
+        return self.batch.processes[leg].step_terms(self.times[:-1], self.times[1:])
 
     def _deviation(self, leg: int) -> Tensor:
         return self.batch.on_cpu("vol")[leg] * self.on_cpu("length").sqrt()
@@ -213,7 +219,8 @@ class Timeline(Tables):
 
 def is_lognormal(batch: Batch, model: Model) -> bool:
     """Whether its prices are GBM for all its life, so that the path between two dates is one Brownian bridge."""
-    return not any(model.dynamics_of(batch.contract.symbols)) and not batch.contract.sees_cash_dividends(model, 0.0)
+    is_plain = not any(model.dynamics_of(batch.contract.symbols)) and not batch.contract.sees_cash_dividends(model, 0.0)
+    return is_plain and not (any(model.yield_curves) and any(model.yield_curves[at] for at in batch.assets.unique()))
 
 
 def _with_variance(seen: Seen, variance: Callable[[int], Number]) -> Seen:

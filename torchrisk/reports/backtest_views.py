@@ -7,7 +7,7 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from torchrisk.measures.coverage import BASEL_DAYS, Ratio, traffic_light
+from torchrisk.measures.coverage import BASEL_DAYS, traffic_light
 from torchrisk.reports.plots import ACCENTS, INK
 from torchrisk.reports.terminal import console, plain_table, print_warnings
 from torchrisk.validation.backtest_results import Backtest
@@ -16,16 +16,16 @@ _ZONES = {"green": "#dff0e3", "yellow": "#fdf1c7", "red": "#f8d9dc"}
 
 
 def print_backtest(result: Backtest, horizon: object = None) -> None:
-    def ratio(test: Ratio) -> str:
-        return f"{test.statistic:.2f} (p {test.p_value:.2g})"
+    def ratios(name: str) -> list[str]:
+        return [f"{getattr(test, name).statistic:.2f} (p {test.exact_p_values[name]:.2g})" for test in tests]
 
     tests, span = [result.var_test(level) for level in result.var], min(BASEL_DAYS, len(result.dates))
     table = plain_table("", *(f"VaR {100 * test.level:g}%" for test in tests))
     table.add_row("Exceptions", *(f"{test.exceptions:,}" for test in tests))
     table.add_row("Expected", *(f"{test.expected:,.1f}" for test in tests))
-    table.add_row("Kupiec", *(ratio(test.kupiec) for test in tests))
-    table.add_row("Christoffersen, independence", *(ratio(test.independence) for test in tests))
-    table.add_row("Christoffersen, both", *(ratio(test.conditional_coverage) for test in tests))
+    table.add_row("Kupiec", *ratios("kupiec"))
+    table.add_row("Christoffersen, independence", *ratios("independence"))
+    table.add_row("Christoffersen, both", *ratios("conditional_coverage"))
     table.add_row(f"Traffic light, last {span}", *(f"{test.zone} ({test.zone_exceptions})" for test in tests))
     if span < len(result.dates):
         shares = (" / ".join(f"{share:.0%}" for share in test.zones.values()) for test in tests)
@@ -39,6 +39,8 @@ def print_backtest(result: Backtest, horizon: object = None) -> None:
         error = "" if test.standard_error is None else f", with a standard error of {test.standard_error:.2f}"
         verdict = "cannot be tested" if test.ratio is None else f"loss over forecast is {test.ratio:.2f}{error}"
         out.print(f"ES {100 * test.level:g}%, on the {test.days} dates past the VaR at that level: {verdict}.")
+        if test.statistic is not None:
+            out.print(f"Acerbi and Szekely's Z2 is {test.statistic:z.2f} (p {test.p_value:.2g}).")
 
 
 def plot_backtest(result: Backtest) -> Figure:

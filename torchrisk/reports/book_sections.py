@@ -6,11 +6,15 @@ from collections.abc import Mapping, Sequence
 
 from torchrisk.errors import listing
 from torchrisk.estimators import Result, greeks
+from torchrisk.estimators.causes import Cause
 from torchrisk.estimators.greek_results import Greek
 from torchrisk.estimators.result import Contribution
+from torchrisk.estimators.sensitivities import EXPIRY_SPANS
 from torchrisk.instruments import Portfolio
+from torchrisk.pricing.derivatives import BY_EXPIRY, GREEKS
 from torchrisk.reports.book_tables import in_words, position_name, type_name
 from torchrisk.reports.figures import amount, rounded
+from torchrisk.reports.groups import GroupShare, grouped_contributions
 from torchrisk.reports.markup import Html, bar, folded, join, note, table, tag
 from torchrisk.simulation import Engine, PortfolioProblem
 from torchrisk.simulation.stresses import OTHERS, Shock, StressLoss
@@ -28,6 +32,7 @@ def contributions(result: Result, book: Portfolio) -> Html:
     if not by_measure:
         return note("This run has none. They are shares of a book's VaR and ES, from the estimator auto.")
     pieces = [note("Each position's mean loss in the scenarios that make the measure. The shares add up to it.")]
+    pieces += _groups(result, book)
     for key, items in by_measure.items():
         total, ranked = result[key], sorted(items, key=lambda item: -abs(item.estimate))[:_MOST_ROWS]
         ends = min(item.estimate for item in ranked), max(item.estimate for item in ranked)
@@ -42,8 +47,26 @@ def contributions(result: Result, book: Portfolio) -> Html:
             for item in ranked
         ]
         header = ["Position", "Id", "Contribution", "Share", ""]
-        pieces += [tag("h3", total.label), _long_table(header, rows, len(items), "positions", (0, 1))]
+        pieces += [tag("h3", f"{total.label} by position"), _long_table(header, rows, len(items), "positions", (0, 1))]
     return join(pieces)
+
+
+def _groups(result: Result, book: Portfolio) -> list[Html]:
+    """A table for each grouping, with a column for each measure."""
+    found: dict[str, dict[str, dict[tuple[str, float], GroupShare]]] = {}
+    for item in grouped_contributions(result, book):
+        found.setdefault(item.by, {}).setdefault(item.group, {})[item.name, item.parameter] = item
+    pieces = []
+    for by, groups in found.items():
+        keys = list(next(iter(groups.values())))
+        firsts = [own[keys[0]].estimate for own in groups.values()]
+        scale, rows = max(map(abs, firsts)), []
+        for group, own in list(groups.items())[:_MOST_ROWS]:
+            cells = (_with_margin(own[key].estimate, own[key].high - own[key].estimate, scale) for key in keys)
+            rows.append([group or "(none)", *cells, bar(own[keys[0]].estimate, min(firsts), max(firsts))])
+        header = [by[:1].upper() + by[1:], *(result[key].label for key in keys), ""]
+        pieces += [tag("h3", f"By {by}"), _long_table(header, rows, len(groups), "groups", (0,))]
+    return pieces
 
 
 def sensitivities(problem: PortfolioProblem, result: Result, engine: Engine | None) -> Html:
@@ -51,7 +74,10 @@ def sensitivities(problem: PortfolioProblem, result: Result, engine: Engine | No
     quick = copy.copy(problem)
     quick.pricing = "auto"
     try:
-        found = greeks(quick, budget=_GREEK_PATHS, seed=result.seed, confidence=result.confidence, engine=engine)
+        names = *GREEKS[1:], BY_EXPIRY
+        found = greeks(
+            quick, names=names, budget=_GREEK_PATHS, seed=result.seed, confidence=result.confidence, engine=engine
+        )
     except Exception as error:  # A user's own payoff may defeat autograd, and the estimate stands all the same.
         return note(f"The Greeks could not be found: {error}")
     spots = dict(zip(problem.model.symbols, problem.model.spot.tolist(), strict=True))
@@ -77,12 +103,55 @@ def sensitivities(problem: PortfolioProblem, result: Result, engine: Engine | No
     paths = f" Simulated positions took {found.inner_samples:,} paths: torchrisk greeks narrows their intervals."
     own_warnings = [note(text) for text in found.warnings if text not in problem.warnings]
     shown = _long_table(header, rows, len(order), "rows", (0,), first=25)
-    return join([note(units + paths * bool(found.inner_samples)), shown, *own_warnings])
+    return join([note(units + paths * bool(found.inner_samples)), shown, *_vegas(cells, order), *own_warnings])
+
+
+def _vegas(cells: Mapping[str, Mapping[str, tuple[float, float]]], order: Sequence[str]) -> list[Html]:
+    spans = [name for name in EXPIRY_SPANS if any(name in own for own in cells.values())]
+    symbols = [symbol for symbol in order if not cells[symbol].keys().isdisjoint(spans)]
+    scale = max((abs(cells[symbol].get(name, (0,))[0]) for symbol in symbols for name in spans), default=0)
+    rows = [
+        [
+            symbol or tag("b", "Book"),
+            *(_with_margin(*cells[symbol][name], scale) if name in cells[symbol] else "" for name in spans),
+        ]
+        for symbol in symbols[:_MOST_ROWS]
+    ]
+    header = ["Symbol", *(name.removeprefix("vega_").replace("_", " ").capitalize() for name in spans)]
+    return [tag("h3", "Vega by expiry, 1 point"), _long_table(header, rows, len(symbols), "rows", (0,))] * bool(rows)
+
+
+def causes(shares: Sequence[Cause], result: Result) -> Html:
+    if not shares:
+        return note("This run has none. It needs VaR or ES, and with moving vols and simulated positions, auto.")
+    scale, by_measure = max(abs(item.estimate) for item in shares), dict[tuple[str, float], list[Cause]]()
+    for item in shares:
+        by_measure.setdefault((item.name, item.parameter), []).append(item)
+    rows = [
+        [result[key].label, *(_with_margin(item.estimate, item.high - item.estimate, scale) for item in own)]
+        for key, own in by_measure.items()
+    ]
+    meaning = (
+        "Time is the loss if nothing moves. Vols are what their moves add in the scenarios that make the measure, and "
+        "prices are the rest."
+    )
+    return join([note(meaning), table(["", "Prices", "Implied vols", "Time"], rows)])
+
+
+def stressed(result: Result, period: str, usual: Result) -> Html:
+    rows = []
+    for own, other in zip(result.measures, usual.measures, strict=True):
+        cells = (_with_margin(item.estimate, item.high - item.estimate, abs(own.estimate)) for item in (own, other))
+        rows.append([own.label, *cells])
+    notes = [note(text) for text in result.warnings if text not in usual.warnings]
+    return join([tag("h3", f"Stressed VaR, {period}"), table(["", "Stressed", "Usual"], rows), *notes])
 
 
 def stresses(losses: Sequence[StressLoss], book: Portfolio) -> Html:
     if not losses:
-        return note("None were given. stresses=FILE values the book under a table of named shocks.")
+        return note(
+            "None were given. stresses=FILE values the book under a table of named shocks, and replay=DATE under a past day."
+        )
     ends = min(item.estimate for item in losses), max(item.estimate for item in losses)
     scale, rows = max(map(abs, ends)), []
     for item in losses:
@@ -184,12 +253,12 @@ def _with_margin(value: float, margin: float, scale: float) -> Html:
 def _unit(row: Greek, spots: Mapping[str, float]) -> float:
     """What turns a Greek per unit change into one for the report's move."""
     if row.greek not in ("delta", "gamma"):
-        return {"vega": 0.01, "theta": 1 / CALENDAR_DAYS, "rho": 1e-4}[row.greek]
+        return {"theta": 1 / CALENDAR_DAYS, "rho": 1e-4}.get(row.greek, 0.01)
     legs = [spots[symbol] / 100 for symbol in row.symbol.split("|")]
     return legs[0] if row.greek == "delta" else legs[0] * legs[-1]
 
 
 def _shocks(what: str, shock: Shock, unit: str) -> list[str]:
     sizes = dict(shock) if isinstance(shock, Mapping) else {OTHERS: shock}
-    named = [f"{'' if name == OTHERS else name} {100 * size:+g}{unit}".strip() for name, size in sizes.items()]
+    named = [f"{'' if name == OTHERS else name} {100 * size:+.4g}{unit}".strip() for name, size in sizes.items()]
     return [f"{what} {listing(named, 6)}"] * any(sizes.values())

@@ -54,7 +54,9 @@ def heading(problem: PortfolioProblem | Reconciliation) -> str:
 
 
 def model_in_words(model: Model) -> str:
-    kinds = dict.fromkeys("GBM" if own is None else type(own).__name__ for own in model.dynamics)
+    kinds = dict.fromkeys(
+        "GBM" if own is None else "local vol" if own.is_local else type(own).__name__ for own in model.dynamics
+    )
     has_own_name = type(model.law).__str__ is not object.__str__ or type(model.law).__repr__ is not object.__repr__
     law = "" if model.law is None else f" with scenarios by {model.law if has_own_name else type(model.law).__name__}"
     vols = "moving implied vols" if model.vol_columns else "" if model.variance_columns else "still implied vols"

@@ -4,7 +4,8 @@ import datetime
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from torchrisk.errors import listing
+from torchrisk.errors import InputError, listing
+from torchrisk.estimators.causes import Cause, risk_by_cause
 from torchrisk.estimators.result import SAMPLING, Result
 from torchrisk.reports import book_sections, plots
 from torchrisk.reports.book_tables import heading, model_in_words
@@ -13,6 +14,11 @@ from torchrisk.reports.markup import Html, folded, join, note, page, picture, ta
 from torchrisk.simulation import Engine, PortfolioProblem, Problem
 from torchrisk.simulation.stresses import StressLoss
 from torchrisk.version import __version__
+
+_INPUTS = (
+    *("positions", "prices", "market", "quotes", "implied_vols", "dividends", "history", "correlation"),
+    *("stresses", "proxy_file"),
+)
 
 
 def html_report(
@@ -23,15 +29,20 @@ def html_report(
     settings: Mapping[str, Any] | None = None,
     loss_png: bytes | None = None,
     engine: Engine | None = None,
+    causes: Sequence[Cause] | None = None,
+    stressed: Mapping[str, Result] | None = None,
 ) -> str:
     """The page for `result`. If its `problem` is a book's, the page has that book's Greeks and inputs too.
 
     `stresses` are what `stress` returned, and `settings` anything else to record under the inputs.
-    `loss_png` is the plot of the losses, if it has been drawn already.
+    `loss_png` is the plot of the losses and `causes` the risk by cause, if they have been made already.
+    `stressed` maps a period's name to the result under its `stressed_model`.
     """
     book = problem if isinstance(problem, PortfolioProblem) else None
     no_book = note("This does not apply: the problem has no book of positions to look into.")
     rows = list(_flattened(settings or {}))
+    causes = causes_or_none(book, result) if book and causes is None else causes
+    periods = [book_sections.stressed(own, name, result) for name, own in (stressed or {}).items()]
     sections = {
         **({"Warnings": _warnings(result)} if result.warnings else {}),
         "Figures": _figures(result),
@@ -39,9 +50,10 @@ def html_report(
         "Loss distribution": picture(
             loss_png or plots.png(plots.plot_losses(result)), "The density of the loss, and its tail"
         ),
+        "Causes": book_sections.causes(causes or (), result) if book else no_book,
         "Contributions": book_sections.contributions(result, book.portfolio) if book else no_book,
         "Greeks": book_sections.sensitivities(book, result, engine) if book else no_book,
-        "Stresses": book_sections.stresses(stresses, book.portfolio) if book else no_book,
+        "Stresses": join([book_sections.stresses(stresses, book.portfolio), *periods]) if book else no_book,
         "Diagnostics": _diagnostics(result),
         "Inputs": join(
             [
@@ -59,6 +71,13 @@ def html_report(
         tag("nav", *(tag("a", title, href=f"#{anchor}") for title, anchor in anchors.items())),
         *(tag("section", tag("h2", title), body, id=anchors[title]) for title, body in sections.items()),
     )
+
+
+def causes_or_none(book: PortfolioProblem, result: Result) -> list[Cause]:
+    try:
+        return risk_by_cause(book, result)
+    except InputError:
+        return []
 
 
 def _subtitle(book: PortfolioProblem | None) -> str:
@@ -121,8 +140,11 @@ def _diagnostics(result: Result) -> Html:
 
 def _basis(book: PortfolioProblem | None, settings: Mapping[str, Any]) -> list[list[str]]:
     """The few inputs that a reader needs before any figure makes sense."""
-    names = ("positions", "prices", "market", "dividends", "history", "correlation", "stresses", "proxy_file")
-    rows = [[name.capitalize(), _text(settings[name])] for name in names if isinstance(settings.get(name), str | float)]
+    rows = [
+        [name.replace("_", " ").capitalize(), _text(settings[name])]
+        for name in _INPUTS
+        if isinstance(settings.get(name), str | float)
+    ]
     if book is None:
         return rows or [["Problem", "One with no book: see the settings" if settings else "Not given"]]
     horizon = str(book.period) + (", discounted" if book.discount else "")
@@ -132,6 +154,11 @@ def _basis(book: PortfolioProblem | None, settings: Mapping[str, Any]) -> list[l
     rate = ", ".join(f"{rate:.3%} at {time:.3g} years" for time, rate in points) or f"{model.rate:.3%}"
     moving = (f"{model.symbols[asset]} {model.vol_of_vol[asset]:.0%}" for asset in model.vol_columns)
     vols = f"Move, with a vol of their own of {listing(moving)}" if model.vol_columns else "Do not move"
+    if model.has_vol_responses:
+        vols += f". Sticky {model.sticky}, and less for later expiries, by the power {model.vol_decay:g}"
+    if (days := getattr(model.law, "vols", None)) is not None and model.law_moves_vols:
+        seen = int(days.is_observed[model.law.columns(model)].sum())  # type: ignore[union-attr]
+        vols += f". {seen} of {len(model.vol_columns)} follow their own history, and any others the rule from returns"
     rows += [["Horizon", horizon], ["Model", model_in_words(model)], ["Rate", rate], ["Scenarios", scenarios]]
     return rows + [["Implied vols", vols]] * (not model.variance_columns)
 

@@ -10,6 +10,7 @@ from torchrisk.errors import listing
 from torchrisk.instruments import Portfolio
 from torchrisk.instruments.european import PHYSICAL
 from torchrisk.models import Model
+from torchrisk.models.base import MONEYNESS
 from torchrisk.times import date_at
 
 _QUARTER, _MISSED = 0.25, 1.25
@@ -26,10 +27,21 @@ def book_warnings(model: Model, portfolio: Portfolio) -> Iterator[str]:
         if item.watched_sides() and any(model.dynamics_of(item.symbols))
     ]:
         yield (
-            f"Barriers on Heston or Merton assets are watched in {model.steps_per_year:g} steps a year, in: "
-            f"{listing(stepped)}. No interval covers the steps' error, which at 100 can be 3% of a value. "
-            "Raise model.steps_per_year to see it."
+            f"Barriers on assets that are not GBM are watched in steps, in: {listing(stepped)}. No interval covers the "
+            f"steps' error, which can be 3% of a value. Raise model.steps_per_year from {model.steps_per_year:g} to see it."
         )
+    if local := [repr(name) for name, own in zip(model.symbols, model.dynamics, strict=True) if own and own.is_local]:
+        yield (
+            f"The local vol of {listing(local)} is a guess beyond the strikes and expiries that are quoted, and its paths "
+            "take steps, which can put a short option off by 1%. No interval covers either."
+        )
+    if model.sticky == MONEYNESS:
+        held = {model.index(symbol) for _, item in items if len(item.dates()) for symbol in item.symbols}
+        if still := [at for at in sorted(held) if not (model.surfaces[at] and at in model.vol_columns)]:
+            yield (
+                "Sticky moneyness needs a smile from quotes=, and vols that move as under model=desk. So options on "
+                f"{listing(repr(model.symbols[at]) for at in still)} keep the vols of their strikes."
+            )
     policies = {index: item.policy for index, item in items if item.policy is not None and item.policy.is_regressed}
     gaps = {index: own.gap * portfolio.positions[index].units for index, own in policies.items() if own.gap is not None}
     if gaps:
@@ -44,7 +56,9 @@ def book_warnings(model: Model, portfolio: Portfolio) -> Iterator[str]:
             f"values here, often 0.1% to 1%, which no interval covers: {listing(regressed)}."
         )
     if shown := [
-        f"{name!r} ({own:.2%})" for name, own in zip(model.symbols, model.shown_yields.tolist(), strict=True) if own
+        f"{name!r} ({own:.2%})"
+        for name, own, quoted in zip(model.symbols, model.shown_yields.tolist(), model.surfaces, strict=True)
+        if own and not quoted
     ]:
         yield (
             f"The closes and adjusted closes show dividend yields, which were taken to go on: {listing(shown, 20)}. "

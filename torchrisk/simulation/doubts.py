@@ -29,7 +29,7 @@ _TEXTS = {
 
 def doubts(model: Model, portfolio: Portfolio, values: Sequence[float | None]) -> Iterator[tuple[int, str, str]]:
     """A position's number, the kind of doubt, and its figures in words. `values` are None where they are not known."""
-    spots, vols = dict[object, float | None](), model.vol.tolist()
+    spots, vols = dict[object, float | None](), [model.pricing_vol(at, None) for at in range(len(model.symbols))]
     for index, (position, value) in enumerate(zip(portfolio, values, strict=True)):
         item = position.instrument
         if (

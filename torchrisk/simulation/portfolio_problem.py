@@ -1,5 +1,6 @@
 """The problem of a book under a model."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -27,6 +28,7 @@ from torchrisk.simulation.horizon import checked_horizon, horizon_warnings
 from torchrisk.simulation.preparation import prepared, understood
 from torchrisk.simulation.scenarios import ScenarioSource
 from torchrisk.simulation.simulated_book import SimulatedBook
+from torchrisk.simulation.still_vols import still_vol_warnings
 from torchrisk.simulation.valuation import SCRAMBLES, is_rounded, value_today
 
 PRICING = ("auto", "simulate")
@@ -106,9 +108,24 @@ class PortfolioProblem:
         """The columns of a scenario."""
         return tuple(self._source.names)
 
+    @property
+    def duration(self) -> float:
+        """The years in which prices move by the horizon, which may count trading days alone."""
+        return self.horizon if self.model.clock is None else self.model.clock(self.horizon)
+
+    @functools.cached_property
+    def risk_warnings(self) -> list[str]:
+        """Those that bear on the book's risk, and not on its value or Greeks."""
+        return still_vol_warnings(self)
+
     def scenarios(self, count: int, noise: Noise) -> Tensor:
         """Prices and states at the horizon [scenarios, factors], in float64."""
         return self._source.sample(count, noise).T
+
+    def still_scenarios(self, count: int, noise: Noise) -> Tensor:
+        """The same, given that the prices end where they began, dividends apart."""
+        returns = torch.zeros(len(self.model.symbols), count, dtype=torch.float64, device=self.device)
+        return self._source.sample_with_payments(count, noise, returns)[0].T
 
     @property
     def fixings(self) -> Sequence[Fixing]:

@@ -18,6 +18,7 @@ from torchrisk.models.stepping import with_terms
 from torchrisk.pricing.exercise import with_regressed_policy
 from torchrisk.pricing.grid import Grid, GridOption
 from torchrisk.pricing.implied_vols import implied_vols
+from torchrisk.pricing.marks import at_quoted_vols
 from torchrisk.pricing.seasoning import seasoned
 from torchrisk.simulation.horizon import Horizon, at_trading_variance, horizon_of, on_the_calendar
 from torchrisk.simulation.stated_units import in_market_units
@@ -35,9 +36,9 @@ def understood(
     period, portfolio = horizon_of(time, model, portfolio, calendar), in_market_units(model, portfolio)
     model.clock = period.clock
     if model.clock is None or calendar is None:
-        return model, with_implied_vols(model, seasoned(model, portfolio), threads), period
+        return model, at_quoted_vols(model, with_implied_vols(model, seasoned(model, portfolio), threads)), period
     portfolio = with_implied_vols(model, seasoned(model, on_the_calendar(model, portfolio, calendar)), threads)
-    return model, at_trading_variance(model, portfolio, period.years), period
+    return model, at_trading_variance(model, at_quoted_vols(model, portfolio), period.years), period
 
 
 def with_implied_vols(model: Model, portfolio: Portfolio, threads: int = 1) -> Portfolio:
@@ -66,7 +67,7 @@ def with_implied_vols(model: Model, portfolio: Portfolio, threads: int = 1) -> P
         )
     reasons = {
         "One implied vol cannot price a contract on several symbols, which takes theirs, in: {}.": several,
-        "No vol gives the price at today's spot, so the model's vol is used, in: {}.": [
+        "No vol gives the price at today's spot, so the market's vol is used, in: {}.": [
             index for index, vol in vols.items() if vol is None
         ],
         "A price gives a vol only for a plain option on a GBM asset, and was not used in: {}.": [
@@ -93,7 +94,7 @@ def prepared(
         item: Any = position.instrument
         try:
             if item.implied_vol is not None and not is_lognormal and any(model.dynamics_of(item.symbols)):
-                raise InputError("a Heston or Merton asset sets its own implied vols. Leave implied_vol out")
+                raise InputError("a Heston, Merton or local vol asset sets its own implied vols. Leave implied_vol out")
             if (
                 item.has_exercise_boundary
                 and pricing == "auto"

@@ -152,9 +152,12 @@ class ScenarioSource:
         """Scenarios as columns [factors, scenarios], in float64."""
         return self.sample_with_payments(count, noise)[0]
 
-    def sample_with_payments(self, count: int, noise: Noise) -> tuple[Tensor, Tensor]:
-        """The same, and what each of `settled` has paid, with interest [positions, scenarios]."""
-        passed = self._passage(count, noise)
+    def sample_with_payments(self, count: int, noise: Noise, returns: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The same, and what each of `settled` has paid, with interest [positions, scenarios].
+
+        `returns` are as for `RealWorld.sample`.
+        """
+        passed = self._passage(count, noise, None, returns)
         paid = torch.cat(
             [passed.fixings[:0], *(units * own for units, own in zip(self._units, passed.payments, strict=True))]
         )

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchrisk.errors import InputError
 from torchrisk.models.correlation import root_among
+from torchrisk.models.moving_vols import joint_correlation
 from torchrisk.noise import Noise
 from torchrisk.simulation.portfolio_problem import PortfolioProblem
 from torchrisk.simulation.scenarios import Passage, label
@@ -133,7 +134,7 @@ class Transition:
 
 
 def law_returns(chain: Chain, steps: Sequence[Transition], count: int, noise: Noise) -> Iterator[Tensor | None]:
-    """Under a law of the scenarios, each step's log returns [assets, paths] on a bridge to the law's own at the end.
+    """Under a law of the scenarios, each step's share of its rows [rows, paths], on a bridge to its draw at the end.
 
     A draw from the law for each step would add up to thinner tails than it has.
     """
@@ -141,8 +142,9 @@ def law_returns(chain: Chain, steps: Sequence[Transition], count: int, noise: No
     if model.law is None or not steps:
         yield from [None] * len(steps)
         return
-    rest, vols = model.law.sampler(model, left, device)(count, noise), model.vol[:, None].to(device)
-    root = root_among(model.correlation, range(len(vols)), device)
+    rest, scaled = model.law.sampler(model, left, device)(count, noise), list(model.vol_columns) * model.law_moves_vols
+    vols = torch.cat([model.vol, model.vol_of_vol[scaled]])[:, None].to(device)
+    root = root_among(joint_correlation(model, scaled), range(len(vols)), device)
     for step in steps:
         share, normals = min(step.duration / left, 1.0), noise.normals(len(vols), count).double()
         own = rest * share + vols * math.sqrt(step.duration * (1 - share)) * (

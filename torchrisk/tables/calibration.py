@@ -18,6 +18,7 @@ from torchrisk.tables.history import PriceHistory
 from torchrisk.tables.moments import correlations, vols_and_growths
 from torchrisk.tables.moments import shrunk_correlation as shrunk_correlation
 from torchrisk.tables.prices import Prices
+from torchrisk.tables.vol_history import Doubles, ImpliedVols, VolSeries, gap_warnings
 from torchrisk.tables.yields import holds_dividends, shown_yields, unknown_adjustment
 from torchrisk.times import as_date
 
@@ -37,13 +38,15 @@ def calibrate(
     repair_correlation: bool = False,
     asof: datetime.date | str | None = None,
     law: StudentT | Historical | None = None,
+    implied_vols: ImpliedVols | None = None,
 ) -> Model:
     """GBM for `symbols` (default: all), from each one's last `window` log returns (None: all) up to `asof`.
 
     Spots are the last closes. Correlations are the sample's. They move toward their mean by a share `shrinkage`, which
     "auto" estimates; a `correlation` replaces them. A symbol with no `dividend` yield takes the one that its adjusted
     closes show. `drift` is rate - dividend unless it is given, or "historical" for the window's mean return.
-    A `law` draws the scenarios in place of GBM.
+    A `law` draws the scenarios in place of GBM. Options are priced at the last of any `implied_vols`, from
+    `read_implied_vols`, and a historical law draws their changes too.
     """
     asof = prices.asof if asof is None else as_date("asof", asof)
     whole = PriceHistory.of(prices, symbols)
@@ -59,17 +62,43 @@ def calibrate(
             f"The scenarios are made of {len(history.in_common().returns)} past returns. The intervals leave out the "
             "error of so small a sample, which is large in the far tail.",
         )
-    return with_fitted_law(model, law, history)
+    if implied_vols is None:
+        return with_fitted_law(model, law, history)
+    series = vol_series(implied_vols, history)
+    if np.isnan(series.levels[-1]).all():
+        raise InputError(f"{implied_vols.source} has no vol by {history.dates[-1]}, the last date of the prices")
+    model.vol_levels, model.warnings = (
+        torch.from_numpy(np.nan_to_num(series.levels[-1])),
+        (*model.warnings, *series.warnings),
+    )
+    if not isinstance(law, Historical):
+        model.warnings += tuple(
+            gap_warnings(implied_vols.source, series, history.dates, history.symbols, history.dates[-1])[-1:]
+        )
+        return with_fitted_law(model, law, history)
+    days = history.in_common()
+    model.warnings += tuple(gap_warnings(implied_vols.source, series, history.dates, history.symbols, days.dates[0]))
+    return with_fitted_law(model, law, history, vol_series(implied_vols, days).changes())
 
 
-def with_fitted_law(model: Model, law: StudentT | Historical | None, history: PriceHistory) -> Model:
+def vol_series(implied_vols: ImpliedVols, history: PriceHistory) -> VolSeries:
+    if not isinstance(implied_vols, ImpliedVols):
+        raise InputError(f"implied_vols must be what read_implied_vols gives, not {implied_vols!r}")
+    return implied_vols.on(history.dates, history.symbols)
+
+
+def with_fitted_law(
+    model: Model, law: StudentT | Historical | None, history: PriceHistory, vol_changes: Doubles | None = None
+) -> Model:
+    """`vol_changes` are on the dates that the `history` has in common."""
     if isinstance(law, Historical):
         history = history.in_common()
-        if (few := (history.periods > 0).sum(axis=0) < 2).any():
+        if (few := history.counts < 2).any():
             raise InputError(
                 f"{history.symbols[int(few.argmax())]!r} has too few prices on the others' dates to draw days"
             )
-        return model.with_law(law.fitted(history.symbols, history.returns, history.periods, history.frequency))
+        terms = history.symbols, history.returns, history.periods, history.frequency
+        return model.with_law(law.fitted(*terms, vol_changes))
     if not isinstance(law, StudentT | None):
         raise InputError(f"law must be StudentT(...), Historical(...) or None, not {law!r}")
     return model if law is None else model.with_law(law)

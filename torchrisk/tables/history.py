@@ -50,15 +50,14 @@ class PriceHistory:
         stop = bisect.bisect_right(self.dates, asof)
         most = stop if window is None else whole_number("window", window, least=2) + 1
         part = self.rows(slice(max(stop - most, 0), stop))
-        if np.isnan(part.adjusted).any():
+        if part._gaps.any():
             part = self.rows(slice(stop))
             is_older = (~np.isnan(part.adjusted))[::-1].cumsum(axis=0)[::-1] > most
             adjusted = np.where(is_older, np.nan, part.adjusted)
             closes = adjusted if part.closes is part.adjusted else np.where(is_older, np.nan, part.closes)
             part = replace(part, adjusted=adjusted, closes=closes).rows((~np.isnan(adjusted)).sum(axis=1) > 0)
-        part = replace(part, window=window)
-        counts = (~np.isnan(part.adjusted)).sum(axis=0)
-        if (counts < 3).any():
+        vars(part)["window"] = window
+        if (len(part.dates) < 3 or part._gaps.any()) and ((counts := (~np.isnan(part.adjusted)).sum(axis=0)) < 3).any():
             raise InputError(
                 f"{self.prices.source} has prices of {self.symbols[int(counts.argmin())]!r} on {counts.min()} "
                 f"of the window's dates up to {asof}. It needs 3 or more"
@@ -69,11 +68,21 @@ class PriceHistory:
         dates = self.dates[chosen] if isinstance(chosen, slice) else list(compress(self.dates, chosen))
         adjusted = self.adjusted[chosen]
         closes = adjusted if self.closes is self.adjusted else self.closes[chosen]
-        return replace(self, dates=dates, adjusted=adjusted, closes=closes)
+        part = replace(self, dates=dates, adjusted=adjusted, closes=closes)
+        if isinstance(chosen, slice) and dates and not self._gaps[chosen].any():
+            # A backtest takes thousands of windows, which need not work these out again.
+            steps = slice(chosen.start, (chosen.start or 0) + len(dates) - 1)
+            vars(part).update(
+                days=self.days[chosen], _gaps=self._gaps[chosen], _firsts=np.zeros(len(self.symbols), int)
+            )
+            vars(part).update({name: getattr(self, name)[steps] for name in ("returns", "periods", "weekdays")})
+        return part
 
     def in_common(self) -> "PriceHistory":
         """The dates to draw whole days from: those in every symbol's window, and weekdays if any needs that."""
-        is_full = (self.periods > 0).sum(axis=0) == self.window
+        if not self._gaps.any():
+            return self
+        is_full = self.counts == self.window
         kept = np.arange(len(self.dates)) >= (self._firsts * is_full).max()
         return self.rows(kept & ((self.days % 7 % 6 > 0) | self._has_weekends.all() | ~self._has_weekends.any()))
 
@@ -83,10 +92,15 @@ class PriceHistory:
         return np.array([date.toordinal() for date in self.dates], dtype=np.int64)
 
     @cached_property
+    def counts(self) -> NDArray[np.intp]:
+        """Each symbol's returns."""
+        return (self.periods > 0).sum(axis=0) if self._gaps.any() else np.full(len(self.symbols), len(self.dates) - 1)
+
+    @cached_property
     def years(self) -> NDArray[np.float64]:
         """The time that each symbol's returns span: 1/252 each if they are of trading days, or else by its dates."""
-        counts = (self.periods > 0).sum(axis=0)
-        span = self.days[last_rows(self.adjusted)[-1]] - self.days[self._firsts]
+        counts, lasts = self.counts, last_rows(self.adjusted)[-1] if self._gaps[-1] else -1
+        span = self.days[lasts] - self.days[self._firsts]
         is_daily = ~self._has_weekends & (counts >= _LEAST_OPEN * span * 5 / 7 - 3)
         return np.where(is_daily, counts / TRADING_DAYS, span / 365.25)
 
@@ -120,17 +134,23 @@ class PriceHistory:
         return np.nan_to_num(np.diff(np.log(carried_forward(self.adjusted)), axis=0))
 
     @cached_property
+    def shocks(self) -> NDArray[np.float64]:
+        """The returns less their means."""
+        means = np.einsum("ij->j", self.returns) / self.counts
+        return self.returns - ((self.periods > 0) * means if self._gaps.any() else means)
+
+    @cached_property
     def frequency(self) -> float:
         """Dates a year."""
         days, gaps = self.days, np.diff(self.days)
-        if not (np.median(gaps) == 1 or gaps.max() <= 4) or {0, 6} <= set((days % 7).tolist()):
+        if not (gaps.max() <= 4 or np.median(gaps) == 1) or all((days % 7 == day).any() for day in (0, 6)):
             return 365.25 / float(gaps.mean())
         # Several exchanges together trade on more days than any one of them.
-        return TRADING_DAYS * float((self.periods.sum(axis=0) / (self.periods > 0).sum(axis=0)).min())
+        return TRADING_DAYS * (float((self.periods.sum(axis=0) / self.counts).min()) if self._gaps.any() else 1.0)
 
     def warnings(self, asof: datetime.date) -> list[str]:
         """All that a user should know of this window."""
-        counts, spans = (self.periods > 0).sum(axis=0), self.periods.sum(axis=0)
+        counts, spans = self.counts, self.periods.sum(axis=0)
         firsts, moves = self._firsts * (counts != self.window), np.abs(self.returns).max(axis=0)
         rows = list(enumerate(map(repr, self.symbols)))
         found = {
@@ -164,6 +184,11 @@ class PriceHistory:
         if (asof - self.dates[-1]).days > 5:
             warnings.append(f"The spots are those of {self.dates[-1]}, well before asof, {asof}.")
         return [*self.prices.warnings, *warnings]
+
+    @cached_property
+    def _gaps(self) -> NDArray[np.bool_]:
+        """Whether any symbol lacks a price [dates]."""
+        return np.isnan(self.adjusted).any(axis=1)
 
     @cached_property
     def _firsts(self) -> NDArray[np.intp]:

@@ -17,20 +17,18 @@ Doubles = NDArray[np.float64]
 
 def vols_and_growths(history: PriceHistory) -> tuple[Doubles, Doubles]:
     """The annual deviation of log returns, and the drift that gives their mean [symbols]."""
-    counts, years = (history.periods > 0).sum(axis=0), history.years
-    vol = np.sqrt(np.square(_shocks(history)).sum(axis=0) * counts / (counts - 1) / years)
-    return vol, history.returns.sum(axis=0) / years + vol**2 / 2
+    counts, years = history.counts, history.years
+    vol = np.sqrt(np.einsum("ij,ij->j", history.shocks, history.shocks) * counts / (counts - 1) / years)
+    return vol, np.einsum("ij->j", history.returns) / years + vol**2 / 2
 
 
 def correlations(history: PriceHistory, shrinkage: float | str | None) -> Doubles:
     """The sample's own unless a `shrinkage` is given: a share, or "auto" to estimate it."""
     share: Any = None if shrinkage == "auto" else shrinkage or 0.0
-    return shrunk_correlation(_shocks(history), share, history.weekdays)
-
-
-def _shocks(history: PriceHistory) -> Doubles:
-    is_held = history.periods > 0
-    return history.returns - is_held * history.returns.sum(axis=0) / is_held.sum(axis=0)
+    is_plain = share == 0 and (history.counts == len(history.shocks)).all()
+    if is_plain and (scales := np.sqrt((products := history.shocks.T @ history.shocks).diagonal())).all():
+        return products / np.outer(scales, scales)
+    return shrunk_correlation(history.shocks, share, history.weekdays)
 
 
 def shrunk_correlation(shocks: Doubles, shrinkage: float | None, periods: NDArray[np.intp] | None = None) -> Doubles:

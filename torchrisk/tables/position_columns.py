@@ -116,8 +116,13 @@ def with_own(own: Mapping[str, str | None]) -> Aliases:
     return ALIASES | {name: (key(str(title)), *ALIASES.get(name, ())) for name, title in own.items() if title}
 
 
-def position_columns(table: Table, terms: Iterable[str], own: Mapping[str, str | None]) -> dict[str, int]:
-    """The places of the `terms` and extras that the table has. `own` gives a column's title, or None for no column."""
+def position_columns(
+    table: Table, terms: Iterable[str], own: Mapping[str, str | None], labels: Iterable[int] = ()
+) -> dict[str, int]:
+    """The places of the `terms` and extras that the table has. `own` gives a column's title, or None for no column.
+
+    `labels` are the places of columns that are used besides.
+    """
     terms = list(terms)
     known = list(dict.fromkeys([*terms, *EXTRAS]))
     chosen = {one_of("key of columns", name, known): _place(table, title) for name, title in own.items()}
@@ -163,7 +168,7 @@ def position_columns(table: Table, terms: Iterable[str], own: Mapping[str, str |
     places |= _by_content(table, places, chosen)
     if "expiry" in places:
         _warn_unpriced(table, places)
-    table.warn_unused(places.values(), known)
+    table.warn_unused([*places.values(), *labels], known)
     return places
 
 

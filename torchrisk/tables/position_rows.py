@@ -9,6 +9,7 @@ from typing import Any
 from torchrisk.errors import InputError
 from torchrisk.instruments import TYPES, Instrument, Position
 from torchrisk.instruments.portfolio import Stated
+from torchrisk.names import MORNING_ROOTS
 from torchrisk.tables.currencies import MINOR
 from torchrisk.tables.listings import MINI_MULTIPLIER, MULTIPLIER, Listing
 from torchrisk.tables.option_symbols import ListedOption
@@ -100,6 +101,9 @@ class RowReader:
             fields["price"] = self._prices(rows, kind, terms, stated, is_size_known=bool(option) or not is_size_open)
         if form.listed is not None and option is not None and form.listed.scale != 1:
             _scale(form.listed.scale, terms, fields)
+        if option is not None and option.symbol in MORNING_ROOTS:
+            roots = (self._options[symbol] for symbol in held.cells("symbol", rows))
+            fields["is_settled_at_open"] = [own is not None and own.symbol in MORNING_ROOTS for own in roots]
         self._add(rows, form, terms, fields)
         if made := [row for row in rows if row.number in self.positions] if self.faults else rows:
             self._add_notes(made, form, option, is_size_open)

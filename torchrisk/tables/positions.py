@@ -4,11 +4,12 @@ import datetime
 import functools
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 
 from torchrisk.errors import InputError, flag, listing, one_of, suggest
 from torchrisk.instruments import Portfolio, Position
 from torchrisk.instruments.european import SETTLEMENTS
-from torchrisk.names import Symbols
+from torchrisk.names import Names, Symbols
 from torchrisk.tables.cells import uncollected
 from torchrisk.tables.currencies import currency_warning
 from torchrisk.tables.listings import Listings
@@ -23,7 +24,7 @@ from torchrisk.tables.statements.other_rows import Others, drop_other_rows
 from torchrisk.tables.statements.sections import read_holdings
 from torchrisk.tables.statements.totals import drop_unlabelled_total, unmet_totals
 from torchrisk.tables.statements.units import currencies, settle_units
-from torchrisk.tables.table import Source
+from torchrisk.tables.table import Source, Table
 from torchrisk.tables.terms import POSITION_TERMS, Types, all_types, contract_terms
 from torchrisk.times import as_date
 
@@ -45,6 +46,7 @@ def read_positions(
     decimal: str | None = None,
     dayfirst: bool | None = None,
     encoding: str | None = None,
+    group_by: str | Iterable[str] = (),
 ) -> Portfolio:
     """Read a file or frame with the columns symbol, type and quantity, and the terms that its types need.
 
@@ -53,7 +55,8 @@ def read_positions(
     book's warnings. `listed_style` is the exercise of equity options that are given by their symbols, and
     `settlement`, "physical" or "cash", that of all calls and puts but those on an index, where a row does not say.
     `columns` maps a column's name to the table's own title for it. `instruments` maps further
-    type names to your own classes, whose arguments are then read from columns of the same names.
+    type names to your own classes, whose arguments are then read from columns of the same names. The columns that are
+    titled `group_by` give the positions' `labels`, by which a report sums their contributions.
     """
     if not isinstance(columns := columns or {}, Mapping):
         raise InputError(f"columns must be a mapping such as {{quantity: Nominal}}, not {columns!r}")
@@ -68,7 +71,10 @@ def read_positions(
     texts = [name for name, parameter in parameters if is_typed(parameter, str)]
 
     tables, warnings = read_holdings(source, with_own(columns), encoding)
-    holdings = [Holdings(table, position_columns(table, terms, columns), texts, decimal) for table in tables]
+    titles = [group_by] if isinstance(group_by, str) else list(map(str, group_by))
+    groups = _group_columns(tables, titles)
+    places = (position_columns(table, terms, columns, own.values()) for table, own in zip(tables, groups, strict=True))
+    holdings = [Holdings(table, own, texts, decimal) for table, own in zip(tables, places, strict=True)]
     doubts = _unmet_totals(
         holdings, [_keep_positions(held, today, dayfirst, Symbols(symbols or ())) for held in holdings]
     )
@@ -77,6 +83,9 @@ def read_positions(
         settle_units(held, today)
         readers.append(RowReader(held, types, today, dayfirst, conventions, lacks))
     found = functools.reduce(operator.or_, (reader.positions for reader in readers))
+    for table, own in zip(tables, groups, strict=True) if titles else ():
+        for row in (row for row in table.rows if row.number in found):
+            found[row.number] = replace(found[row.number], labels={title: row.cells[at] for title, at in own.items()})
     faults = dict(sorted(item for pair in zip(holdings, readers, strict=True) for item in _faults(*pair, bool(found))))
     if faults and not (skips and found):
         heading = [f"{len(faults)} rows cannot be priced:"] * (len(faults) > 1)
@@ -93,6 +102,14 @@ def read_positions(
     ]
     has_dates = any(reader.has_dates for reader in readers)
     return Portfolio(map(found.__getitem__, sorted(found)), asof=today if has_dates else None, warnings=notes)
+
+
+def _group_columns(tables: Sequence[Table], titles: Sequence[str]) -> list[dict[str, int]]:
+    """For each table, the places of the `titles` that it has."""
+    found = [{own: at for own in titles if (at := Names(table.header).find(own)) is not None} for table in tables]
+    for title in (title for title in titles if not any(title in own for own in found) and title != "underlying"):
+        raise InputError(f"{tables[0].source} has no column {title!r} to group by. {suggest(title, tables[0].header)}")
+    return found
 
 
 def _keep_positions(held: Holdings, asof: datetime.date, dayfirst: bool | None, symbols: Symbols) -> Others:

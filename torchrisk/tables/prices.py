@@ -115,9 +115,9 @@ def read_prices(
     )
     series: dict[str, Series] = {}
     sources, warnings = [], []
-    for name, item in _tables(source):
+    for name, item in tables_of(source):
         table = read_table(item, header, "a date column and prices", encoding)
-        found = read_series(table, name or _stem(item), decimal, dayfirst, columns)
+        found = read_series(table, name or file_stem(item), decimal, dayfirst, columns)
         if name is not None and len(found) != 1:
             raise InputError(f"{table.source} must hold the prices of {name!r} alone, but has {listing(found)}")
         for symbol, own in found.items():
@@ -131,12 +131,12 @@ def read_prices(
     return Prices(str(source) if is_many else listing(dict.fromkeys(sources), 3), series, warnings, adjusted)
 
 
-def _tables(source: Source | Sequence[Source] | Mapping[str, Source]) -> list[tuple[str | None, Source]]:
+def tables_of(source: Source | Sequence[Source] | Mapping[str, Source]) -> list[tuple[str | None, Source]]:
     """Each table, with the symbol that it was given for, if any."""
     if isinstance(source, Mapping):
         return [(str(symbol), item) for symbol, item in source.items()]
     if isinstance(source, Sequence) and not isinstance(source, str):
-        return [table for item in source for table in _tables(item)]
+        return [table for item in source for table in tables_of(item)]
     if not isinstance(source, str | os.PathLike):
         return [(None, source)]
     path = os.fspath(source)
@@ -148,11 +148,11 @@ def _tables(source: Source | Sequence[Source] | Mapping[str, Source]) -> list[tu
         return [(None, source)]
     # Office keeps a lock file beside an open workbook, and macOS a hidden one beside a copy.
     if not (files := [file for file in files if not file.name.startswith((".", "~$"))]):
-        raise InputError(f"there is no table of prices in {path}. Check the path")
+        raise InputError(f"there is no table in {path}. Check the path")
     return [(None, file) for file in files]
 
 
-def _stem(source: Source) -> str | None:
+def file_stem(source: Source) -> str | None:
     """The symbol that a file is named after: 4063.T for 4063.T.csv, or a sheet's name."""
     if not isinstance(source, str | os.PathLike):
         return None

@@ -31,6 +31,8 @@ class VarTest:
     zone_exceptions: int
     zones: dict[str, float]
     """The share of all runs of 250 forecasts in each zone."""
+    exact_p_values: dict[str, float] = field(default_factory=dict)
+    """Of the three tests by name. Each ratio's own is the chi-squared approximation."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,10 @@ class ShortfallTest:
     days: int
     ratio: float | None
     standard_error: float | None
+    statistic: float | None = None
+    """Acerbi and Szekely's Z2, which is below 0 where ES is too low. It needs an ES above 0 on every date."""
+    p_value: float | None = None
+    """The chance of one so low if the forecasts are right."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,8 @@ class Backtest:
     es: dict[float, NDArray[np.float64]] = field(repr=False)
     model: str
     warnings: list[str]
+    tails: dict[float, NDArray[np.float64]] = field(default_factory=dict, repr=False)
+    """For each ES, the forecasts' mean losses in equally likely parts of its tail [dates, parts]."""
 
     def exceptions(self, level: float) -> NDArray[np.bool_]:
         return self.losses > self.var[level]
@@ -72,18 +80,22 @@ class Backtest:
             coverage.traffic_light(counts[-1], span, level),
             counts[-1],
             {zone: zones[zone] / len(counts) for zone in ("green", "yellow", "red")},
+            coverage.exact_p_values(hits, level),
         )
 
     def es_test(self, level: float) -> ShortfallTest:
         hits = self.exceptions(level)
         losses, forecasts = self.losses[hits], self.es[level][hits]
+        test: tuple[float | None, float | None] = None, None
+        if level in self.tails and (self.es[level] > 0).all():
+            test = coverage.acerbi_szekely(self.losses, self.var[level], self.tails[level], level)
         if forecasts.sum() <= 0:
-            return ShortfallTest(level, len(losses), None, None)
+            return ShortfallTest(level, len(losses), None, None, *test)
         ratio = float(losses.sum() / forecasts.sum())
         if len(losses) < 2:
-            return ShortfallTest(level, 1, ratio, None)
+            return ShortfallTest(level, 1, ratio, None, *test)
         spread = float((losses - ratio * forecasts).std(ddof=1) / forecasts.mean())
-        return ShortfallTest(level, len(losses), ratio, spread / math.sqrt(len(losses)))
+        return ShortfallTest(level, len(losses), ratio, spread / math.sqrt(len(losses)), *test)
 
     def to_json(self) -> str:
         """The tests."""

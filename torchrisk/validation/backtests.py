@@ -5,43 +5,45 @@ under a past date's vols and returns, is that date's book of the same moneyness,
 """
 
 import bisect
+import copy
 import datetime
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from numpy.typing import NDArray
 
-from torchrisk.errors import InputError, whole_number
-from torchrisk.estimators import Regression
-from torchrisk.estimators.base import finite_distribution
-from torchrisk.estimators.integration import sobol_losses
+from torchrisk.errors import InputError, SimulationError, listing, whole_number
 from torchrisk.estimators.run import THIN_TAIL
 from torchrisk.instruments import Portfolio, Position
-from torchrisk.measures import ExpectedShortfall, LossDistribution, Measure, ValueAtRisk
-from torchrisk.models import GBM, Dividends, Historical, Model, StudentT, ZeroCurve
+from torchrisk.market import Surfaces
+from torchrisk.market.calendar import DEFAULT_CALENDAR
+from torchrisk.measures import ExpectedShortfall, Measure, ValueAtRisk
+from torchrisk.measures.coverage import tails_of
+from torchrisk.models import Dividends, Historical, Model, StudentT, ZeroCurve
 from torchrisk.models.base import PerAsset
-from torchrisk.noise import Noise, Sobol, Stream
+from torchrisk.models.stepping import with_terms
+from torchrisk.noise.streams import CPU
 from torchrisk.pricing.seasoning import seasoned
-from torchrisk.simulation import Engine, LocalEngine, PortfolioProblem, Progress, Sampler
+from torchrisk.simulation import Engine, LocalEngine, PortfolioProblem, Progress
 from torchrisk.simulation.horizon import horizon_warnings
-from torchrisk.simulation.sampler import root_stream
-from torchrisk.simulation.scenarios import ScenarioSource
-from torchrisk.simulation.training_targets import training_targets
-from torchrisk.tables.calibration import DEFAULT_WINDOW, fitted_gbm, with_fitted_law
-from torchrisk.tables.history import FEW_RETURNS, PriceHistory, carried_forward
+from torchrisk.simulation.preparation import understood
+from torchrisk.tables.calibration import DEFAULT_WINDOW
+from torchrisk.tables.history import FEW_RETURNS, PriceHistory
 from torchrisk.tables.prices import Prices
-from torchrisk.tables.yields import holds_dividends, unknown_adjustment
+from torchrisk.tables.vol_history import STALE_DAYS, Doubles, ImpliedVols, gap_warnings
+from torchrisk.tables.yields import unknown_adjustment
 from torchrisk.tensors import spans
 from torchrisk.times import as_date, years
-from torchrisk.training.fitting import fit_context, sample_source
 from torchrisk.validation.backtest_results import Backtest
+from torchrisk.validation.forecasts import PATHS_A_DATE, Forecaster, QuickForecaster, has_one_function
+from torchrisk.validation.past_markets import Fitting, PastMarkets
 
 DEFAULT_FORECASTS = 250
 DEFAULT_BUDGET = 2**14
-_PATHS = 2**12
 
 
 def backtest(
@@ -63,71 +65,133 @@ def backtest(
     seed: int = 0,
     engine: Engine | None = None,
     progress: Progress | None = None,
+    implied_vols: ImpliedVols | None = None,
+    vol_decay: float | None = None,
+    surfaces: Surfaces | None = None,
     **settings: Any,
 ) -> Backtest:
     """Forecast `measures` (99% VaR and 97.5% ES) once a horizon from `start` to `end`, each from earlier prices only.
 
     By default these are the last 250 horizons. The model's arguments are `calibrate`'s, `budget` is the scenarios of
     each forecast, cash `dividends` keep their distance from each date, and further `settings`
-    are those of `PortfolioProblem`.
+    are those of `PortfolioProblem`. With `implied_vols`, options are priced at each date's, and a realised loss has
+    their change, by `vol_decay` as in `with_vol_response`. `surfaces` give today's options their own vols.
     """
     wanted, time = _with_quantiles(measures), years("horizon", horizon)
     budget = whole_number("budget", DEFAULT_BUDGET if budget is None else budget, least=1000)
     engine, seed = engine or LocalEngine(), whole_number("seed", seed, least=0)
     portfolio.require_symbols(prices.symbols, prices.source)
-    portfolio, whole = _at_model_vols(portfolio), PriceHistory.of(prices, portfolio.symbols)
-    spots = whole.until(portfolio.asof or prices.asof, None).spots
+    whole, settings = PriceHistory.of(prices, portfolio.symbols), {"valuation_samples": PATHS_A_DATE} | settings
+    fitting = Fitting(law, rate, window, shrinkage, drift, dividend, dividends, implied_vols, vol_decay)
+    markets = PastMarkets(whole, portfolio.asof or prices.asof, fitting)
     # The book's past is replayed once: like its strikes, its fixings are the same on every date.
-    portfolio = seasoned(GBM(whole.symbols, spot=spots, vol=0.0, rate=rate).with_history(prices), portfolio)
-    history = whole.until(prices.asof if end is None else as_date("end", end), None)
+    portfolio = seasoned(markets.today.with_history(prices), portfolio)
+    portfolio = _with_own_vols(markets.today, portfolio, surfaces, time, settings.get("calendar", DEFAULT_CALENDAR))
+    history = whole.until(min(prices.asof if end is None else as_date("end", end), _last_vols(markets)), None)
     rows, step, warnings = _forecast_rows(history, time, start, window)
-    logs, first_row = np.log(carried_forward(history.adjusted)), 0 if window is None else max(rows[0] - window, 0)
-    settings.setdefault("valuation_samples", _PATHS)
-    found, losses, has_dividends = [], [], np.array(holds_dividends(history), dtype=bool)
-    for row in rows:
-        past = history.until(history.dates[row], window)
-        model = fitted_gbm(past, spots, shrinkage, drift, dividend, rate=rate)
-        fitted = with_fitted_law(model if dividends is None else model.with_dividends(dividends), law, past)
-        problem = PortfolioProblem(fitted, portfolio, time, engine=engine, **settings)
-        # Noise by date, so that a forecast does not depend on which others are made.
-        stream = root_stream(problem, seed).child("backtest", history.dates[row].toordinal())
-        # A share earns its yield besides its price's move, so that comes out of a return that has dividends in it.
-        paid = fitted.dividend.numpy() * problem.horizon * has_dividends
-        moves = dict(zip(past.symbols, (logs[row + step] - logs[row] - paid).tolist(), strict=True))
-        with engine.start(problem.device) as workers, torch.no_grad():
-            distribution = _forecast(problem, Sampler(problem, stream, workers), budget)
-            found.append([item.evaluate(distribution) for item in wanted])
-            losses.append(_realised_loss(problem, moves, stream.child("realised")))
-        if row == rows[0]:
-            unknown = unknown_adjustment(past, fitted.dividend.numpy())
-            warnings += dict.fromkeys([*problem.warnings, *unknown, *_thin_tails(wanted, budget)])
-        if progress is not None:
-            progress("Backtest", len(losses) / len(rows))
-    used = history.until(history.dates[-1], len(history.dates) - 1 - first_row)
-    series = list(zip(wanted, np.array(found).T, strict=True))
+    rows = _with_vols(markets, rows, step, warnings)
+
+    problem = PortfolioProblem(markets.model(markets.today_row), portfolio, time, engine=engine, **settings)
+    forecaster: Forecaster | QuickForecaster = Forecaster(
+        markets, portfolio, step, budget, seed, engine, horizon=time, **settings
+    )
+    if has_one_function(problem):
+        own_vols = [position.instrument.implied_vol is not None for position in portfolio]
+        forecaster = QuickForecaster(markets, problem, own_vols, step, budget, seed)
+    levels, tails, losses = list(dict.fromkeys(item.level for item in wanted)), [], []
+    with LocalEngine(1).start(CPU) if has_one_function(problem) else nullcontext(), torch.no_grad():
+        for span in spans(len(rows), forecaster.dates_together):
+            for at, forecast in zip(span, forecaster(rows[span.start : span.stop]), strict=True):
+                if not np.isfinite(forecast.losses.sum() + forecast.realised):
+                    raise SimulationError(f"a loss on {history.dates[rows[at]]} is NaN or infinite. Check the book")
+                tails.append(tails_of(forecast.losses, levels))
+                losses.append(forecast.realised)
+            if progress is not None:
+                progress("Backtest", len(losses) / len(rows))
+    first = history.until(history.dates[rows[0]], window)
+    warnings += [*problem.warnings, *unknown_adjustment(first, _yields(markets)), *_thin_tails(wanted, budget)]
+    warnings += _vol_warnings(markets, problem, rows[0], forecaster)
+    used = history.until(
+        history.dates[-1], len(history.dates) - 1 - (0 if window is None else max(rows[0] - window, 0))
+    )
+    by_level = {level: np.array(own) for level, own in zip(levels, zip(*tails, strict=True), strict=True)}
+    shortfalls = [item.level for item in wanted if isinstance(item, ExpectedShortfall)]
     return Backtest(
         [history.dates[row] for row in rows],
         [history.dates[row + step] for row in rows],
         np.array(losses),
-        {item.level: values for item, values in series if isinstance(item, ValueAtRisk)},
-        {item.level: values for item, values in series if isinstance(item, ExpectedShortfall)},
+        {level: own[:, 0] for level, own in by_level.items()},
+        {level: by_level[level][:, 1:].mean(axis=1) for level in shortfalls},
         "GBM" if law is None else str(law),
-        [*horizon_warnings(horizon), *used.warnings(used.dates[-1]), *warnings],
+        list(dict.fromkeys([*horizon_warnings(horizon), *used.warnings(used.dates[-1]), *warnings])),
+        {level: by_level[level][:, 1:] for level in shortfalls},
     )
 
 
-def _at_model_vols(portfolio: Portfolio) -> Portfolio:
-    """Today's implied vols and prices say nothing of a past date's, and nor does an option's value."""
-    portfolio = Portfolio(map(_without_marks, portfolio), asof=portfolio.asof, warnings=portfolio.warnings)
-    if all(item.price is None and item.instrument.implied_vol is None for item in portfolio):
-        return portfolio
-    plain: dict[str, Any] = {"implied_vol": None}
-    contracts = (
-        replace(item.instrument, **plain) if item.instrument.implied_vol else item.instrument for item in portfolio
-    )
-    positions = (replace(item, instrument=own, price=None) for item, own in zip(portfolio, contracts, strict=True))
-    note = "The positions' own implied vols and prices were not used: each date prices at its fitted vols."
-    return Portfolio(positions, asof=portfolio.asof, warnings=[*portfolio.warnings, note])
+def _yields(markets: PastMarkets) -> Doubles:
+    return markets.today.dividend.numpy()[list(map(markets.today.index, markets.history.symbols))]
+
+
+def _with_own_vols(
+    today: Model, portfolio: Portfolio, surfaces: Surfaces | None, time: float, calendar: str | None
+) -> Portfolio:
+    """The book with the vols that today's prices and surfaces give, and none of today's marks."""
+    model, positions, warnings = copy.copy(today), list(portfolio), portfolio.warnings
+    model.vol_levels = torch.zeros_like(model.vol)
+    if surfaces is not None or any(position.price is not None for position in portfolio):
+        model = model if surfaces is None else model.with_surfaces(surfaces)
+        marked = understood(model, portfolio, time, calendar, 1)[1]
+        warnings = (*model.warnings, *marked.warnings)
+        for at, (position, own) in enumerate(zip(portfolio, marked, strict=True)):
+            is_quoted = position.price is not None or any(
+                model.surfaces[model.index(x)] for x in own.instrument.symbols
+            )
+            terms = {"implied_vol": own.instrument.implied_vol} if is_quoted and own.instrument.implied_vol else {}
+            positions[at] = replace(position, instrument=with_terms(position.instrument, terms), price=None)
+    return Portfolio(map(_without_marks, positions), asof=portfolio.asof, warnings=warnings)
+
+
+def _fresh_vols(markets: PastMarkets) -> NDArray[np.bool_]:
+    """Whether every symbol that has any implied vols has a recent one [dates]."""
+    if markets.series is None:
+        return np.ones(len(markets.levels), bool)
+    return (markets.series.ages[:, ~np.isnan(markets.series.ages[-1])] <= STALE_DAYS).all(axis=1)
+
+
+def _last_vols(markets: PastMarkets) -> datetime.date:
+    if markets.series is None:
+        return markets.history.dates[-1]
+    if not len(rows := np.flatnonzero(_fresh_vols(markets) & ~np.isnan(markets.series.vols).all(axis=1))):
+        raise InputError(f"the implied vols and {markets.history.prices.source} have no date in common")
+    return markets.history.dates[rows[-1]]
+
+
+def _with_vols(markets: PastMarkets, rows: Sequence[int], step: int, warnings: list[str]) -> list[int]:
+    is_fresh = _fresh_vols(markets)
+    if not (kept := [row for row in rows if is_fresh[row] and is_fresh[row + step]]):
+        raise InputError("the implied vols leave no date to test. Give a longer history of them, or another start")
+    if len(kept) < len(rows):
+        warnings.append(f"{len(rows) - len(kept):,} dates were left out, since they have no implied vol of that week.")
+    if (last := _last_vols(markets)) < markets.history.dates[-1]:
+        warnings.append(f"The implied vols end on {last}, before the prices do.")
+    return kept
+
+
+def _vol_warnings(markets: PastMarkets, problem: PortfolioProblem, first_row: int, forecaster: object) -> Iterator[str]:
+    model, history = problem.model, markets.history
+    options = (own.instrument for own in problem.portfolio if own.quantity and len(own.instrument.dates()))
+    assets = sorted({model.index(symbol) for item in options for symbol in item.symbols})
+    if lacking := [repr(model.symbols[asset]) for asset in assets if not markets.levels[-1, asset]]:
+        yield (
+            f"The realised losses hold no change of the implied vols of {listing(lacking)}, so this tests the risk of "
+            "prices alone. implied_vols=FILE gives their history."
+        )
+    if markets.series is not None and markets.fitting.implied_vols is not None:
+        yield from markets.series.warnings
+        source, since = markets.fitting.implied_vols.source, history.dates[first_row]
+        yield from gap_warnings(source, markets.series, history.dates, history.symbols, since, is_today=False)
+    if getattr(forecaster, "is_out_of_reach", False):
+        yield "On some dates a vol is over seven times today's or under a seventh, where the grid's values are rough."
 
 
 def _without_marks(position: Position) -> Position:
@@ -136,7 +200,7 @@ def _without_marks(position: Position) -> Position:
     return replace(position, stated=position.stated._replace(price=None, value=None))
 
 
-def _with_quantiles(measures: Measure | Iterable[Measure] | None) -> list[Measure]:
+def _with_quantiles(measures: Measure | Iterable[Measure] | None) -> list[ValueAtRisk | ExpectedShortfall]:
     """The measures, and the VaR at the level of each ES, which picks the days to test it on."""
     given = [ValueAtRisk(0.99), ExpectedShortfall(0.975)] if measures is None else measures
     given = list(given) if isinstance(given, Iterable) else [given]
@@ -149,7 +213,7 @@ def _with_quantiles(measures: Measure | Iterable[Measure] | None) -> list[Measur
 
 def _forecast_rows(
     history: PriceHistory, horizon: float, start: datetime.date | str | None, window: int | None
-) -> tuple[range, int, list[str]]:
+) -> tuple[Sequence[int], int, list[str]]:
     """The rows to forecast from, how many rows a horizon is, and warnings. Horizons do not overlap."""
     periods, source = horizon * history.frequency, history.prices.source
     # A week is 5/252 of a year but 1/52 of it, and a day is 1/252 even where prices come on all seven.
@@ -178,47 +242,8 @@ def _forecast_rows(
     return rows, step, warnings
 
 
-def _forecast(problem: PortfolioProblem, sampler: Sampler, scenarios: int) -> LossDistribution:
-    """The loss in Sobol scenarios, with splines for simulated positions. Intervals would cost more than it does."""
-    loss = problem.known_loss
-    if problem.parts:
-        regression, parts = Regression(), training_targets(problem, sampler.stream)
-        proxy = regression.unfitted(sampler, parts, scenarios)
-        regression.fitter.fit_linear(proxy, sample_source(sampler, parts, scenarios), fit_context(sampler))
-
-        def loss(scenarios: Tensor) -> Tensor:
-            return problem.known_loss(scenarios) + proxy(scenarios)
-
-    return finite_distribution(sobol_losses(sampler, loss, scenarios, [sampler.stream.child("forecast")], "Forecast"))
-
-
 def _thin_tails(measures: Iterable[Measure], scenarios: int) -> list[str]:
     thin = (item for item in measures if isinstance(item, ValueAtRisk) and (1 - item.level) * scenarios < THIN_TAIL)
     return [
         f"The tail is thin: {item.label} rests on few of {scenarios:,} scenarios. Raise the budget." for item in thin
     ]
-
-
-@dataclass(frozen=True)
-class _Realised:
-    """The law under which these log returns are certain."""
-
-    moves: dict[str, float]
-
-    def sampler(self, model: Model, horizon: float, device: torch.device) -> Callable[[int, Noise], Tensor]:
-        returns = torch.tensor([[self.moves[symbol]] for symbol in model.symbols], dtype=torch.float64, device=device)
-        return lambda count, noise: returns.repeat(1, count)
-
-
-def _realised_loss(problem: PortfolioProblem, moves: dict[str, float], stream: Stream) -> float:
-    """The loss given the returns, averaged over any path between the two closes and any path after."""
-    source = ScenarioSource(
-        problem.model.with_law(_Realised(moves)), problem.portfolio, problem.horizon, problem.device
-    )
-    count = _PATHS if problem.parts or len(source.names) > len(problem.model.symbols) else 1
-    size = min(count, max(int(2**22 / max(problem.width, problem.scenario_width)), 1))
-    total = 0.0
-    for span in spans(count, size):
-        noise = Sobol(stream, span)
-        total += float(problem.inner_losses(source.sample(len(span), noise).T, 1, noise).sum())
-    return total / count

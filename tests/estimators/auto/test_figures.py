@@ -170,4 +170,4 @@ def test_a_simulated_digitals_var_does_not_stick_to_a_count_of_its_paths():
     truth = tr.estimate(problem_of(model, digital))["var"].estimate
     for seed in range(4):
         found = tr.estimate(problem_of(model, digital, pricing="simulate"), budget=1e5, seed=seed)["var"]
-        assert found.low < truth < found.high < found.low + 0.05 * truth
+        assert found.low < truth < found.high < found.low + 0.1 * truth

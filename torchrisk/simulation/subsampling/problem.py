@@ -56,6 +56,7 @@ class Subsampled(SummedProblem):
         self.scenario_cost, self.scenario_width = scenario / max(sample, 1), 4 * found.scenarios.shape[1]
         self.has_heavy_tails = any(family.route == MILSTEIN for family in found.book.families)
         self.value, self.value_error, self.loss_error = self.problem.value, self.problem.value_error, found.loss_error
+        self.risk_warnings = getattr(self.problem, "risk_warnings", ())
         self.warnings, self.grid_error = self.problem.warnings, getattr(self.problem, "grid_error", GridError())
 
     def scenarios(self, count: int, noise: Noise) -> Tensor:
