@@ -1,8 +1,9 @@
-"""Vol risk against the market: python benchmarks/vols.py PRICES VIX CHAIN, for the S&P 500 and a chain of its options."""
+"""Vol risk against the market: python benchmarks/vols.py PRICES VIX CHAIN, all of the S&P 500."""
 
-import math
 import sys
 import time
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import QuantLib as ql
@@ -10,13 +11,16 @@ from common import machine, print_table
 
 import torchrisk as tr
 from torchrisk.instruments import Call, Put, Share
+from torchrisk.market.surface import VolSurface
 from torchrisk.models.transform_fit import fitted_quotes
 from torchrisk.tables.history import PriceHistory
+from torchrisk.tables.prices import Prices
+from torchrisk.tables.vol_history import ImpliedVols
 
 MONTH = 30 / 365
 
 
-def rule(prices, vols) -> None:
+def rule(prices: Prices, vols: ImpliedVols) -> None:
     """The parameters in models/vol_days.py, from 2007 on."""
     history = PriceHistory.of(prices, None)
     days = tr.Historical().fitted(history.symbols, history.returns, history.periods, history.frequency)
@@ -33,10 +37,10 @@ def rule(prices, vols) -> None:
     print_table(["slope", "bend", "calm", "stormy", "growth"], [np.round([*line, *np.sqrt(variances), growth], 4)])
 
 
-def backtests(prices, vols) -> None:
+def backtests(prices: Prices, vols: ImpliedVols) -> None:
     (symbol,), spot = prices.symbols, prices.closes(prices.symbols)[-1, 0]
 
-    def option(kind, share):
+    def option(kind: Any, share: float) -> Any:
         return kind(symbol, strike=share * spot, expiry=MONTH)
 
     books = {
@@ -48,12 +52,13 @@ def backtests(prices, vols) -> None:
     }
     laws = {"`gbm`": None, "`desk`": tr.Desk(), "`desk`, levels only": tr.Desk(from_history=False)}
 
-    def cell(book, law) -> str:
+    def cell(book: Any, law: Any) -> str:
         started = time.perf_counter()
         portfolio = tr.Portfolio(tr.Position(*pair) for pair in book)
         result = tr.backtest(prices, portfolio, start="1992-01-01", law=law, implied_vols=vols)
         each = 1e3 * (time.perf_counter() - started) / len(result.dates)
-        return f"{result.exceptions(0.99).mean():.2%} (ES p {result.es_test(0.975).p_value or math.nan:.2g}, {each:.1f} ms)"
+        p_value = result.es_test(0.975).p_value
+        return f"{result.exceptions(0.99).mean():.2%} (ES p {p_value:.2g}, {each:.1f} ms)"
 
     print_table(["book", *laws], ([name, *(cell(book, law) for law in laws.values())] for name, book in books.items()))
 
@@ -88,7 +93,7 @@ def chain(path: str) -> None:
     heston(surface)
 
 
-def heston(surface) -> None:
+def heston(surface: VolSurface) -> None:
     """Both fit the same quotes from the same start, and QuantLib's helpers measure both fits' errors."""
     today = ql.Settings.instance().evaluationDate = ql.Date(2, 1, 2026)
     flat, spot = ql.YieldTermStructureHandle(ql.FlatForward(today, 0.0, ql.Actual365Fixed())), 100.0
@@ -98,9 +103,9 @@ def heston(surface) -> None:
     )
     rows = [(round(time * 365), *pair) for time, *own in fitted_quotes(surface) for pair in zip(*own, strict=True)]
 
-    def peer(variance, kappa, theta, vol_of_vol, rho, error=ql.BlackCalibrationHelper.ImpliedVolError):
+    def peer(*parameters: float, error: int = ql.BlackCalibrationHelper.ImpliedVolError) -> Any:
         quote = ql.QuoteHandle(ql.SimpleQuote(spot))
-        model = ql.HestonModel(ql.HestonProcess(flat, flat, quote, variance, kappa, theta, vol_of_vol, rho))
+        model = ql.HestonModel(ql.HestonProcess(flat, flat, quote, *parameters))
         engine, helpers = ql.AnalyticHestonEngine(model), []
         for days, log, vol in rows:
             terms = spot, spot * np.exp(log), ql.QuoteHandle(ql.SimpleQuote(vol)), flat, flat, error
@@ -108,20 +113,20 @@ def heston(surface) -> None:
             helpers[-1].setPricingEngine(engine)
         return model, helpers
 
-    def misfit(*terms) -> str:
+    def misfit(*terms: float) -> str:
         return f"{100 * np.sqrt(np.mean([own.calibrationError() ** 2 for own in peer(*terms)[1]])):.4f}"
 
-    def ours():
+    def ours() -> Any:
         fit = tr.Heston.fitted(surface, surface.spot)
         return fit.vol**2, *vars(fit.process).values()
 
-    def theirs(error, start=(2.0, 0.7, -0.5)):
+    def theirs(error: int, start: tuple[float, ...] = (2.0, 0.7, -0.5)) -> Any:
         first, last = (np.interp(0, own.strikes, own.vols) ** 2 for own in (surface.smiles[0], surface.smiles[-1]))
-        model, helpers = peer(first, start[0], last, *start[1:], error)
+        model, helpers = peer(first, start[0], last, *start[1:], error=error)
         model.calibrate(helpers, ql.LevenbergMarquardt(), ql.EndCriteria(1000, 100, 1e-8, 1e-8, 1e-8))
         return model.v0(), model.kappa(), model.theta(), model.sigma(), model.rho()
 
-    def row(name, fit):
+    def row(name: str, fit: Callable[[], Any]) -> list[Any]:
         times = []
         for _ in range(1 if "QuantLib" in name else 5):
             started, terms = time.perf_counter(), fit()

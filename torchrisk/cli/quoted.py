@@ -12,11 +12,12 @@ from torchrisk.errors import InputError
 from torchrisk.market import Dividends, Surfaces
 from torchrisk.market.quotes import is_saved_market
 from torchrisk.models import Heston, LocalVol, Merton, Model, fit_dynamics
+from torchrisk.models.process import Process
 from torchrisk.names import Symbols
 from torchrisk.tables import fit_surfaces, read_implied_vols, read_quotes
 from torchrisk.tables.vol_history import ImpliedVols
 
-KINDS = {"heston": Heston, "merton": Merton, "local_vol": LocalVol}
+KINDS: dict[str, type[Process]] = {"heston": Heston, "merton": Merton, "local_vol": LocalVol}
 _UNFITTED = {"rho": 0.0}
 
 
@@ -50,7 +51,7 @@ def surfaces(
     if is_saved(config["quotes"]):
         return Surfaces.load(sources(config["quotes"]))
     spelling = {key: config[key] for key in ("listed_style", "decimal", "dayfirst", "encoding")}
-    asof, symbols = config["asof"] or (model and model.asof), model and model.symbols
+    asof, symbols = config["asof"] or getattr(model, "asof", None), getattr(model, "symbols", None)
     quotes = read_quotes(sources(config["quotes"]), asof=asof, symbols=symbols, **spelling)
     names = Symbols(wanted)
     is_wanted = {own: names.find(own) is not None for own in {quote.underlying for quote in quotes.rows}}
@@ -75,8 +76,8 @@ def with_dynamics(settings: Config, model: Model) -> Model:
                 raise InputError(
                     f"{symbol!r} is in both model.{taken[symbol]} and model.{name}. List each one's symbols"
                 )
-            own = {key: item.get(symbol) if isinstance(item, dict) else item for key, item in terms.items()}
-            own = {key: value for key, value in own.items() if value is not None}
+            values = {key: item.get(symbol) if isinstance(item, dict) else item for key, item in terms.items()}
+            own: Config = {key: value for key, value in values.items() if value is not None}
             missing = [key for key in parameters if key not in own and key not in _UNFITTED]
             if kind.is_local or (missing and model.surfaces[model.index(symbol)]):
                 model = fit_dynamics(model, kind, symbol, **own)

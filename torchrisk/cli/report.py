@@ -31,9 +31,7 @@ class Report:
         if not (asked := [key for key in ("stresses", "replay", "stress_period") if config[key] is not None]):
             return
         if self.book is None:
-            raise InputError(
-                f"{asked[0]} need{'s' * (asked[0] != 'stresses')} a book of positions, which this problem lacks. Leave {asked[0]}= out"
-            )
+            raise InputError(f"this problem has no book of positions for {asked[0]}= to act on. Leave it out")
         stresses = (
             [] if config["stresses"] is None else self._read(self.book, Path(str(config["stresses"])).expanduser())
         )
@@ -92,7 +90,8 @@ class Report:
             files["contributions.csv"] = book_tables.contributions_csv(result, self.book.portfolio)
             groups = grouped_contributions(result, self.book.portfolio)
             files["groups.csv"] = book_tables.csv_table(",".join(GroupShare._fields), groups)
-        files |= {"stressed.json": own.to_json().encode() for own in self._stressed.values()}
+        for own in self._stressed.values():
+            files["stressed.json"] = own.to_json().encode()
         if self._losses:
             files["stresses.csv"] = book_tables.stresses_csv(self._losses)
         return files

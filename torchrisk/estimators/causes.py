@@ -1,4 +1,4 @@
-"""`risk_by_cause`: how much of a book's VaR and ES comes from prices, from implied vols, and from the time that passes."""
+"""`risk_by_cause`: how much of a book's VaR and ES comes from prices, from implied vols, and from time."""
 
 import math
 from typing import NamedTuple
@@ -58,16 +58,16 @@ def risk_by_cause(problem: PortfolioProblem, result: Result) -> list[Cause]:
     )
     causes = []
     for item in wanted:
-        moved = 0.0, 0.0
+        moved, level = (0.0, 0.0), item.parameter or 0.0
         if ranked is not None:
-            size = (1 - item.parameter) * len(ranked)
+            size = (1 - level) * len(ranked)
             ends = (0, size) if item.name == "es" else (size * (1 - _WINDOW), size * (1 + _WINDOW))
             tail = ranked[int(ends[0]) : max(math.ceil(ends[1]), int(ends[0]) + 2)]
             tail = tail[:: math.ceil(len(tail) / _MOST_IN_A_TAIL)]
             moved = mean(_losses(problem, tail, stream) - _losses(problem, with_still_vols(tail), stream))
         rest = item.estimate - moved[0] - time[0], math.hypot((item.high - item.low) / 2, moved[1], time[1])
         causes += [
-            Cause(cause, item.name, item.parameter, share, share - margin, share + margin)
+            Cause(cause, item.name, level, share, share - margin, share + margin)
             for cause, (share, margin) in {"prices": rest, "vols": moved, "time": time}.items()
         ]
     return causes

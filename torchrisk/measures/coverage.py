@@ -1,4 +1,4 @@
-"""Tests of forecasts: Kupiec's, Christoffersen's and the Basel traffic light for VaR, and Acerbi and Szekely's for ES."""
+"""Tests of forecasts: Kupiec's, Christoffersen's and Basel's for VaR, and Acerbi and Szekely's for ES."""
 
 import math
 from collections.abc import Sequence

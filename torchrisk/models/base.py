@@ -297,8 +297,9 @@ class Model:
         found = {self._names.find(symbol): own for symbol, own in surfaces.items()}
         if set(found) == {None}:
             raise InputError(
-                f"the quotes are of {listing(map(repr, surfaces))}, but the market has {listing(map(repr, self.symbols))}"
-                f". Map a symbol to its chain, as in 'quotes={{{self.symbols[0]}:chain.csv}}'"
+                f"the quotes are of {listing(map(repr, surfaces))}, but the market has "
+                f"{listing(map(repr, self.symbols))}. Map a symbol to its chain, as in "
+                f"'quotes={{{self.symbols[0]}:chain.csv}}'"
             )
         model, spots = copy.copy(self), self.spot.tolist()
         model.surfaces = tuple(found.get(asset, own) for asset, own in enumerate(self.surfaces))

@@ -44,7 +44,7 @@ class Heston(Process):
         first, last = (
             float(np.interp(0.0, own.strikes, own.vols)) ** 2 for own in (surface.smiles[0], surface.smiles[-1])
         )
-        ranges = {"variance": (1e-5, first, 100), "kappa": (0.01, 2, 100), "theta": (1e-5, last, 100)}
+        ranges = {"variance": (1e-5, first, 100.0), "kappa": (0.01, 2.0, 100.0), "theta": (1e-5, last, 100.0)}
         ranges |= {"vol_of_vol": (0.02, 0.7, 10), "rho": (-0.995, -0.5, 0.995)}
         cls(**{name: own[1] for name, own in ranges.items() if name != "variance"} | given)
         terms, errors = fit_transform(_transform, surface, ranges, given)

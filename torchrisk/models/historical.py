@@ -139,9 +139,9 @@ class FilteredDays:
         if self.vols.is_observed[columns[scaled]].all():
             return rows
         own, root = normals[scaled, :, : len(self.shocks)], root_among(model.correlation, scaled, normals.device)
-        own = residuals(own if root is None else torch.tensordot(root, own, 1), horizon * TRADING_DAYS).numpy()
+        drawn = residuals(own if root is None else torch.tensordot(root, own, 1), horizon * TRADING_DAYS).numpy()
         rows = rows[:, None].repeat(normals.shape[1], axis=1)
-        rows[len(columns) :] += own * np.sqrt(self.vols.variances.T[columns[scaled], None]) * periods**GROWTH
+        rows[len(columns) :] += drawn * np.sqrt(self.vols.variances.T[columns[scaled], None]) * periods**GROWTH
         return rows.reshape(len(rows), -1)
 
     def sampler(self, model: Model, horizon: float, device: torch.device) -> Callable[[int, Noise], Tensor]:

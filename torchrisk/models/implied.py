@@ -22,18 +22,19 @@ def model_of(surfaces: Surfaces, **settings: Any) -> Model:
 
     `settings` are further arguments of `GBM`.
     """
-    given = {"rate": surfaces.rate, "asof": surfaces.asof} | settings
+    given: dict[str, Any] = {"rate": surfaces.rate, "asof": surfaces.asof} | settings
     spots, vols = zip(*((own.spot, float(own.vols_at(0.0, MONTH))) for own in surfaces.values()), strict=True)
     plain = GBM(list(surfaces), spot=spots, vol=vols, rate=given["rate"]).with_surfaces(surfaces)
     # Over a few weeks a yield is mostly the noise of the spot.
     yields = [plain.mean_yield(at, _YEAR) * (own.times[-1] > 3 * MONTH) for at, own in enumerate(surfaces.values())]
-    model = GBM(list(surfaces), spot=spots, vol=vols, **{"dividend": yields} | given)
-    model.shown_yields = model.dividend * ("dividend" not in given)
+    given.setdefault("dividend", yields)
+    model = GBM(list(surfaces), spot=spots, vol=vols, **given)
+    model.shown_yields = model.dividend * ("dividend" not in settings)
     return model.with_surfaces(surfaces)
 
 
 def fit_dynamics(model: Model, kind: type[Process], symbols: Iterable[str] | None = None, **given: float) -> Model:
-    """The model with `Heston`, `Merton` or `LocalVol` fitted to the surfaces of `symbols`, by default all that have one.
+    """The model with `Heston`, `Merton` or `LocalVol` fitted to the surfaces of `symbols`, by default all.
 
     Parameters that are `given` are held. The misfit is in the model's warnings.
     """

@@ -44,7 +44,7 @@ class Merton(Process):
         cls(**{"intensity": 1.0, "mean": 0.0, "deviation": 0.1} | given)
         vol, fits = 0.7 * min(surface.smiles[-1].vols), []
         for intensity, size in (0.2, 0.25), (2.0, 0.07):
-            ranges = {"vol": (1e-3, max(vol, 2e-3), 50), "intensity": (1e-4, intensity, 50)}
+            ranges = {"vol": (1e-3, max(vol, 2e-3), 50.0), "intensity": (1e-4, intensity, 50.0)}
             ranges |= {"mean": (-2, -size, 1), "deviation": (1e-3, size, 1.5)}
             fits.append(fit_transform(_transform, surface, ranges, given))
         terms, errors = min(fits, key=lambda fit: fit[1] @ fit[1])

@@ -1,4 +1,4 @@
-"""Fits a process to a surface's quotes, by Lewis's integral of its characteristic function and autograd through that."""
+"""Fits a process to a surface's quotes, by autograd through Lewis's integral of its characteristic function."""
 
 import functools
 import math

@@ -44,8 +44,8 @@ def spot_vols(model: Model, options: Sequence[tuple[int, GridTerms, float]]) -> 
             value = forward * time_values(np.log([strike / forward]), np.array([vol * math.sqrt(expiry)]))[0]
             terms = GridTerms(strike, 1 if strike > forward else -1, expiry)
             europeans[row] = asset, terms, value * math.exp(-model.interest(0.0, expiry))
-    for row, vol in zip(europeans, implied_vols(model, list(europeans.values())) if europeans else (), strict=True):
-        vols[row] = vol or vols[row]
+    for row, found in zip(europeans, implied_vols(model, list(europeans.values())) if europeans else (), strict=True):
+        vols[row] = found or vols[row]
     return vols
 
 

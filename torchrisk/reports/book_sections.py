@@ -150,7 +150,7 @@ def stressed(result: Result, period: str, usual: Result) -> Html:
 def stresses(losses: Sequence[StressLoss], book: Portfolio) -> Html:
     if not losses:
         return note(
-            "None were given. stresses=FILE values the book under a table of named shocks, and replay=DATE under a past day."
+            "None were given. stresses=FILE values the book under named shocks, and replay=DATE under a past day."
         )
     ends = min(item.estimate for item in losses), max(item.estimate for item in losses)
     scale, rows = max(map(abs, ends)), []

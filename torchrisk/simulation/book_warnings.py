@@ -28,12 +28,13 @@ def book_warnings(model: Model, portfolio: Portfolio) -> Iterator[str]:
     ]:
         yield (
             f"Barriers on assets that are not GBM are watched in steps, in: {listing(stepped)}. No interval covers the "
-            f"steps' error, which can be 3% of a value. Raise model.steps_per_year from {model.steps_per_year:g} to see it."
+            f"steps' error, which can be 3% of a value. To see it, raise model.steps_per_year from "
+            f"{model.steps_per_year:g}."
         )
     if local := [repr(name) for name, own in zip(model.symbols, model.dynamics, strict=True) if own and own.is_local]:
         yield (
-            f"The local vol of {listing(local)} is a guess beyond the strikes and expiries that are quoted, and its paths "
-            "take steps, which can put a short option off by 1%. No interval covers either."
+            f"The local vol of {listing(local)} is a guess beyond the strikes and expiries that are quoted, and its "
+            "paths take steps, which can put a short option off by 1%. No interval covers either."
         )
     if model.sticky == MONEYNESS:
         held = {model.index(symbol) for _, item in items if len(item.dates()) for symbol in item.symbols}

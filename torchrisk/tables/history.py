@@ -188,7 +188,7 @@ class PriceHistory:
     @cached_property
     def _gaps(self) -> NDArray[np.bool_]:
         """Whether any symbol lacks a price [dates]."""
-        return np.isnan(self.adjusted).any(axis=1)
+        return np.asarray(np.isnan(self.adjusted).any(axis=1))
 
     @cached_property
     def _firsts(self) -> NDArray[np.intp]:

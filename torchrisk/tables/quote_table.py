@@ -110,7 +110,10 @@ def _prices(titles: Sequence[str], name: str) -> list[tuple[int, str | None]]:
         for at, title in enumerate(titles)
         if (match := _SIDED.fullmatch(title)) and match[2].replace("offer", "ask") == name
     ]
-    return found or [(titles.index(title), None) for title in _TITLES[name] if title in titles][:1]
+    for title in _TITLES[name]:
+        if not found and title in titles:
+            found.append((titles.index(title), None))
+    return found
 
 
 class _Chain:
@@ -133,7 +136,8 @@ class _Chain:
         self._at: dict[str, int] = {}
         for column, names in _TITLES.items():
             found = (titles.index(own) for own in names if own in titles and titles.index(own) not in coded)
-            self._at |= {column: at for at in [next(found, None)] if at is not None}
+            if (first := next(found, None)) is not None:
+                self._at[column] = first
         if "underlying" in self._at and re.fullmatch(r"\d+[.,]\d+", table.rows[0].cells[self._at["underlying"]]):
             self._at["spot"] = self._at.pop("underlying")
         sides = self._sides(titles, coded)
@@ -201,12 +205,12 @@ class _Chain:
         listed = self._listings(root, named if self._name else "")
         style = STYLES.get(self._cell(row, "style").lower())
         is_american = listed.is_american_index or (self._is_american and not listed.is_index)
-        prices = (
+        strike, bid, ask = (
             own * listed.scale for own in (option.strike, self._figure(row, side.bid), self._figure(row, side.ask))
         )
         underlying = "" if listed.is_adjusted and listed.symbol != root else listed.symbol
         terms = underlying or root, is_american if style is None else style == "american", table.where(row)
-        yield Quote(root, option.type, option.expiry, *prices, *terms)  # type: ignore[call-arg]
+        yield Quote(root, option.type, option.expiry, strike, bid, ask, *terms)
 
     def _from_columns(self, row: Row, side: _Side) -> ListedOption:
         table = self.table

@@ -139,13 +139,14 @@ def gap_warnings(
 ) -> list[str]:
     """Of the symbols that have a history, but not on all dates from the `first`."""
     start, gaps, stale = bisect.bisect_left(dates, first), [], []
-    for asset in np.flatnonzero(~np.isnan(series.levels[-1])):
+    for asset in np.flatnonzero(~np.isnan(series.levels[-1])).tolist():
         if missing := int(np.isnan(series.vols[start:, asset]).sum()):
             gaps.append(f"{symbols[asset]!r} ({missing:,} of {len(dates) - start:,})")
         if is_today and (age := series.ages[-1, asset]) > 0:
             stale.append(f"{symbols[asset]!r} ({dates[-1] - datetime.timedelta(age)})")
     texts = {
-        f"{source} lacks some of the prices' dates for {{}}. On those, the last vol holds, and scenarios guess its move from the return.": gaps,
+        f"{source} lacks some of the prices' dates for {{}}. On those, the last vol holds, and scenarios guess its "
+        "move from the return.": gaps,
         f"{source} has no vol on {dates[-1]}, so options are priced at an earlier one, for {{}}.": stale,
     }
     return [text.replace("{}", listing(own, 12)) for text, own in texts.items() if own]

@@ -155,7 +155,7 @@ def _fresh_vols(markets: PastMarkets) -> NDArray[np.bool_]:
     """Whether every symbol that has any implied vols has a recent one [dates]."""
     if markets.series is None:
         return np.ones(len(markets.levels), bool)
-    return (markets.series.ages[:, ~np.isnan(markets.series.ages[-1])] <= STALE_DAYS).all(axis=1)
+    return np.asarray((markets.series.ages[:, ~np.isnan(markets.series.ages[-1])] <= STALE_DAYS).all(axis=1))
 
 
 def _last_vols(markets: PastMarkets) -> datetime.date:

@@ -37,7 +37,8 @@ def stressed_model(model: Model, prices: Prices, period: Period, implied_vols: I
     count = len(history.returns)
     result.warnings = (
         f"The stressed scenarios are made of the {count} returns from {history.dates[1]} to {history.dates[-1]}, "
-        f"less their mean. The intervals leave out the error of so small a sample{', which is large' * (count < FEW_RETURNS)}.",
+        f"less their mean. The intervals leave out the sample's own error"
+        f"{', which is large' * (count < FEW_RETURNS)}.",
         *history.warnings(history.dates[-1]),
     )
     return result
