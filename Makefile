@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 
 demo: .venv/.installed
 	$(BIN)/torchrisk estimate prices=examples/prices.csv positions=examples/listed.csv \
-		dividends=examples/dividends.csv rate=0.04 horizon=10d
+		dividends=examples/dividends.csv rate=0.04 horizon=10d model=desk
 
 test: .venv/.installed-dev
 	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadgroup

@@ -57,7 +57,7 @@ def backtests(prices: Prices, vols: ImpliedVols) -> None:
         portfolio = tr.Portfolio(tr.Position(*pair) for pair in book)
         result = tr.backtest(prices, portfolio, start="1992-01-01", law=law, implied_vols=vols)
         each = 1e3 * (time.perf_counter() - started) / len(result.dates)
-        p_value = result.es_test(0.975).p_value
+        p_value = result.es_test(0.975).p_value or float("nan")
         return f"{result.exceptions(0.99).mean():.2%} (ES p {p_value:.2g}, {each:.1f} ms)"
 
     print_table(["book", *laws], ([name, *(cell(book, law) for law in laws.values())] for name, book in books.items()))

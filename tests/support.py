@@ -7,7 +7,10 @@ import shlex
 import shutil
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+from scipy.special import ndtr
 
 import torchrisk as tr
 from torchrisk.cli import build
@@ -106,6 +109,31 @@ def listed_book(settlement="physical", vol_of_vol=0, **settings):
         for kind, symbol, strike, expiry, size, more in options
     ]
     return problem_of(model.with_moving_vols(vol_of_vol), (Share("A"), 3), *book, valuation_samples=2**12, **settings)
+
+
+def skew(log_strike, time):
+    return 0.25 - 0.08 * np.tanh(log_strike / np.sqrt(time) * 2) + 0.02 * time
+
+
+def black_price(kind, forward, strike, time, vol, rate):
+    sign, deviation = 1 if kind == "call" else -1, vol * np.sqrt(time)
+    first = np.log(forward / strike) / deviation + deviation / 2
+    return sign * np.exp(-rate * time) * (forward * ndtr(sign * first) - strike * ndtr(sign * (first - deviation)))
+
+
+def chain(spot=100.0, rate=0.03, dividend=0.0, days=(30, 91, 182, 365), price=None, style="european"):
+    """Quotes of B on 2025-12-31, around the prices of `skew` or of `price(type, strike, time)`."""
+    rows = []
+    for day in days:
+        time, expiry = day / 365, pd.Timestamp("2025-12-31") + pd.Timedelta(days=day)
+        forward = spot * np.exp((rate - dividend) * time)
+        for strike in np.round(spot * np.exp(np.linspace(-0.5, 0.4, 13) * np.sqrt(time)), 1):
+            for kind in "call", "put":
+                mid = black_price(kind, forward, strike, time, skew(np.log(strike / forward), time), rate)
+                mid = mid if price is None else price(kind, strike, time)
+                terms = {"expiry": str(expiry.date()), "strike": strike, "type": kind, "style": style}
+                rows.append(terms | {"bid": max(mid - 0.01, 0), "ask": mid + 0.01})
+    return pd.DataFrame(rows).assign(date="2025-12-31", underlying="B", underlying_price=spot)
 
 
 def assert_covers(estimate, truth, widths=2.0, slack=0.0):

@@ -53,7 +53,7 @@ def test_onnx_predicts_the_same_for_any_number_of_scenarios(tmp_path):
             torch.testing.assert_close(torch.from_numpy(values), proxy.predict(scenarios[:count]), rtol=1e-5, atol=0)
 
 
-@pytest.mark.parametrize("name", ["by_part", "whole", "neural"])
+@pytest.mark.parametrize("name", ["by_part", "whole", "neural", "formulas"])
 def test_a_stored_proxy_of_format_1_predicts_as_it_did(name):
     stored = json.loads((DATA / "proxy_format_1" / "predictions.json").read_text())
     proxy = tr.load(DATA / "proxy_format_1" / f"{name}.safetensors")

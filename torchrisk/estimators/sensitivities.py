@@ -28,6 +28,8 @@ from torchrisk.times import INSTANT
 
 # A scramble's error is skewed, since one point stands for the whole far tail. Fewer would make intervals too short.
 SCRAMBLES = 64
+# A path that costs more than so many plain steps gets a smaller default budget.
+_USUAL_COST, _LEAST_BUDGET = 256, 2**15
 _BLOCK = 2**17
 EXPIRY_SPANS = {
     **{"vega_to_1w": 7 / 365, "vega_to_1m": 31 / 365, "vega_to_3m": 92 / 365, "vega_to_6m": 184 / 365},
@@ -80,13 +82,16 @@ def greeks(
     states = source.model.today[None] if scenarios is None else scenario_tensor(scenarios, source.factor_names)
     if not (states[:, : len(source.model.symbols)] > 0).all():
         raise InputError("the prices in a scenario must be above zero")
-    total = whole_number("budget", DEFAULT_BUDGET if budget is None else budget, least=SCRAMBLES * len(states))
     if BY_PILLAR in wanted:
         if source.model.curve is None:
             raise InputError(f"{BY_PILLAR} needs a curve. Give rate=FILE, or ask for rho")
         wanted[-1:] = source.model.curve.pillars
     asked, wanted = wanted, list(dict.fromkeys("vega" if name == BY_EXPIRY else name for name in wanted))
     pricer = GreekPricer(layout, wanted, is_bumped=one_of("method", method, ("autograd", "bump")) == "bump")
+    usual = min(
+        max(DEFAULT_BUDGET * _USUAL_COST // pricer.cost, _LEAST_BUDGET, SCRAMBLES * len(states)), DEFAULT_BUDGET
+    )
+    total = whole_number("budget", usual if budget is None else budget, least=SCRAMBLES * len(states))
     keys, routes = _routes(pricer, layout, wanted, flag("by_position", by_position), BY_EXPIRY in asked)
     stream = root_stream(source, whole_number("seed", seed, least=0))
     with (engine or LocalEngine()).start(stream.device) as workers, torch.no_grad():

@@ -105,8 +105,14 @@ class FilteredDays:
     vols: VolDays | None = None
 
     def __repr__(self) -> str:
-        text = f"Filtered historical, from {len(self.shocks)} returns with a decay of {self.decay:g}"
-        return text + ", and the same days' implied vols" * (self.vols is not None)
+        return f"Filtered historical, from {len(self.shocks)} returns with a decay of {self.decay:g}"
+
+    def by_rule(self, model: Model) -> list[int]:
+        """The model's assets whose vols move by the rule, for want of a history."""
+        if self.vols is None or not model.law_moves_vols:
+            return []
+        is_observed = self.vols.is_observed[self.columns(model)]
+        return [asset for asset in model.vol_columns if not is_observed[asset]]
 
     def vol_of_vol(self, model: Model) -> Tensor | None:
         """The annual deviation of the log of each of the model's implied vols, if any moves."""

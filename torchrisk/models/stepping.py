@@ -82,7 +82,8 @@ def walk(
         interval = Interval(row[0], row[1], row[2], intervals.most_jumps, row[3:])
         steps.append(step_price(process, interval, dividend, held, own, wanted))
         held |= steps[-1]
-    return {name: torch.stack([step[name] for step in steps]) for name in steps[0] if steps[0][name] is not None}
+    names = (name for name in steps[0] if steps[0][name] is not None)
+    return {name: torch.stack(torch.broadcast_tensors(*(step[name] for step in steps))) for name in names}
 
 
 def parameters(processes: Sequence[Process]) -> dict[str, Tensor]:

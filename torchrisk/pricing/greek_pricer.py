@@ -57,6 +57,8 @@ class GreekPricer:
         for own in paths:
             own.use_normals([dimensions[need] for need in own.needs])
         self.dimensions = len(dimensions)
+        self.cost = max([1, *(own.cost for own in paths)])
+        """That of the dearest position's path, in plain steps."""
         self.width = max(
             [1, self.dimensions // 16, *(own.width for own in paths), *(len(x.members) for x in self._formulas)]
         )

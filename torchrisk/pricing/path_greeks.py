@@ -25,7 +25,7 @@ from torchrisk.tensors import Rows, exp
 from torchrisk.times import INSTANT
 
 CONTINUOUS, JUMPING, BUMPED = "continuous", "jumping", "bumped"
-_BUMP = 0.01
+_BUMP, _LOCAL_COST = 0.01, 32
 # Each step is a few small operations, so a long path takes a longer block than its memory would suggest.
 _MOST_STEPS_COUNTED, _MOST_STEPS_IN_MEMORY = 24, 16
 
@@ -45,6 +45,7 @@ class PathGreeks:
         self.width = (
             len(batch) * self.legs * max(min(paths.steps, _MOST_STEPS_COUNTED), paths.steps // _MOST_STEPS_IN_MEMORY)
         )
+        self.cost = paths.steps * (_LOCAL_COST if any(own.is_local for own in tables.processes) else 1)
         counts = torch.tensor([-1, *timeline.ends]).diff()
         if (
             method == JUMPING

@@ -11,6 +11,7 @@ from torchrisk.instruments import Portfolio
 from torchrisk.instruments.european import PHYSICAL
 from torchrisk.models import Model
 from torchrisk.models.base import MONEYNESS
+from torchrisk.models.historical import FilteredDays
 from torchrisk.times import date_at
 
 _QUARTER, _MISSED = 0.25, 1.25
@@ -36,13 +37,8 @@ def book_warnings(model: Model, portfolio: Portfolio) -> Iterator[str]:
             f"The local vol of {listing(local)} is a guess beyond the strikes and expiries that are quoted, and its "
             "paths take steps, which can put a short option off by 1%. No interval covers either."
         )
-    if model.sticky == MONEYNESS:
-        held = {model.index(symbol) for _, item in items if len(item.dates()) for symbol in item.symbols}
-        if still := [at for at in sorted(held) if not (model.surfaces[at] and at in model.vol_columns)]:
-            yield (
-                "Sticky moneyness needs a smile from quotes=, and vols that move as under model=desk. So options on "
-                f"{listing(repr(model.symbols[at]) for at in still)} keep the vols of their strikes."
-            )
+    if model.sticky == MONEYNESS or model.law_moves_vols:
+        yield from _vol_warnings(model, portfolio)
     policies = {index: item.policy for index, item in items if item.policy is not None and item.policy.is_regressed}
     gaps = {index: own.gap * portfolio.positions[index].units for index, own in policies.items() if own.gap is not None}
     if gaps:
@@ -67,6 +63,22 @@ def book_warnings(model: Model, portfolio: Portfolio) -> Iterator[str]:
         )
     if ended := list(_ended_dividends(model, portfolio)):
         yield f"Contracts run well past the last cash dividend, and none is assumed after it, on {listing(ended, 20)}."
+
+
+def _vol_warnings(model: Model, portfolio: Portfolio) -> Iterator[str]:
+    options = (position.instrument for position in portfolio if position.units and len(position.instrument.dates()))
+    held = {model.index(symbol) for item in options for symbol in item.symbols}
+    still = [at for at in sorted(held) if not (model.surfaces[at] and at in model.vol_columns)]
+    if still and model.sticky == MONEYNESS:
+        yield (
+            "Sticky moneyness needs a smile from quotes=, and vols that move as under model=desk. So options on "
+            f"{listing(repr(model.symbols[at]) for at in still)} keep the vols of their strikes."
+        )
+    if isinstance(model.law, FilteredDays) and (ruled := sorted(held.intersection(model.law.by_rule(model)))):
+        yield (
+            f"The implied vols of {listing(repr(model.symbols[at]) for at in ruled)} move by a rule that was fitted to "
+            "the S&P 500 and the VIX, whose error no interval covers. implied_vols=FILE gives their own history."
+        )
 
 
 def _ended_dividends(model: Model, portfolio: Portfolio) -> Iterator[str]:

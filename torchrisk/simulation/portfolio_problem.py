@@ -222,4 +222,5 @@ class PortfolioProblem:
         scenarios = self.scenarios(256, stream.child("outer").noise())
         pricers = self._simulated.pricer(torch.float64), self._paths
         exact, rounded = (pricer.losses(scenarios, 2, stream.noise()) for pricer in pricers)
-        return is_rounded(exact, rounded, self.known_loss(scenarios)[:, None])
+        has_steps = self.model.step_rate(range(len(self.model.symbols))) > 0
+        return is_rounded(exact, rounded, self.known_loss(scenarios)[:, None], has_steps=has_steps)

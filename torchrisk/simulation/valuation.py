@@ -27,6 +27,8 @@ _BLOCK = 2**20
 _FEWEST = 2**12
 # Of a sample's deviation. Ordinary books are well below it.
 _MOST_ROUNDING = 5e-5
+# Rounding adds up over steps that are not exact, but their own error is far larger.
+_SLACK_OF_STEPS = 20
 
 
 class Valuation(NamedTuple):
@@ -83,10 +85,11 @@ def value_today(
     return Valuation(float(values.sum()), float(totals.std()) / math.sqrt(SCRAMBLES), values, totals, grid_errors)
 
 
-def is_rounded(exact: Tensor, rounded: Tensor, known: Tensor | float = 0.0) -> bool:
+def is_rounded(exact: Tensor, rounded: Tensor, known: Tensor | float = 0.0, *, has_steps: bool = False) -> bool:
     """Whether float32 samples stray from float64 ones on the same noise by enough to show beside their spread."""
     # Not the largest gap: a digital that flips now and then is no sign of trouble.
-    return bool((exact - rounded).abs().quantile(0.99) > _MOST_ROUNDING * (known + exact).std())
+    most = _MOST_ROUNDING * (_SLACK_OF_STEPS if has_steps else 1)
+    return bool((exact - rounded).abs().quantile(0.99) > most * (known + exact).std())
 
 
 def _solved(
@@ -116,7 +119,8 @@ def _simulated(
     points = 2 ** math.ceil(math.log2(samples / SCRAMBLES))
     if dtype == torch.float32:
         exact = PathPricer(model, portfolio, groups, 0.0, {}, torch.float64, CPU, parts=ranks, smooth_first=True)
-        if is_rounded(*(own.losses(spots.T, 512, Stream(0, ("rounding",)).noise()) for own in (exact, pricer))):
+        fine, rough = (own.losses(spots.T, 512, Stream(0, ("rounding",)).noise()) for own in (exact, pricer))
+        if is_rounded(fine, rough, has_steps=model.step_rate(range(len(model.symbols))) > 0):
             pricer, dtype = exact, torch.float64
     block = min(points, 2 ** max(int(math.log2(_BLOCK / max(pricer.width, len(members)))), 9 if pricer.is_fused else 6))
 
