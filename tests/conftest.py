@@ -16,6 +16,16 @@ def pytest_runtest_setup(item):
 
 
 @pytest.fixture
+def quantlib():
+    """Puts QuantLib's date back after a test that sets it."""
+    import QuantLib as ql
+
+    before = ql.Settings.instance().evaluationDate
+    yield ql.Settings.instance()
+    ql.Settings.instance().evaluationDate = before
+
+
+@pytest.fixture
 def write(tmp_path):
     """Writes text or bytes to a file in the test's folder, and returns its path."""
 

@@ -29,7 +29,7 @@ def test_stresses_reach_the_terminal_the_page_and_a_csv(run):
     code, out, _ = run(*given, "model=student")
     assert (code, pd.read_csv("o/stresses.csv")["loss"].tolist()) == (0, pytest.approx([750, -750, 0, 0]))
     assert all("Vol spike" in text for text in (out, Path("o/report.html").read_text()))
-    assert "stresses need a book" in run("estimate", "experiment=gaussian", "stresses=stresses.csv")[2]
+    assert "no book of positions for stresses=" in run("estimate", "experiment=gaussian", "stresses=stresses.csv")[2]
 
 
 def test_a_backtest_writes_its_series_and_their_tests(run):

@@ -19,7 +19,8 @@ NO_GPU = pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine w
 def test_a_run_prints_its_figures_and_writes_its_folder(run):
     code, out, err = run(*BOOK, "seed=1")
     (folder,) = Path("runs").iterdir()
-    files = ["config.yaml", "contributions.csv", "loss.png", "proxy.safetensors", "report.html", "result.json"]
+    files = ["causes.csv", "config.yaml", "contributions.csv", "groups.csv", "loss.png", "proxy.safetensors"]
+    files += ["report.html", "result.json"]
     assert (code, sorted(os.listdir(folder))) == (0, files)
     assert all(
         text in out

@@ -53,8 +53,8 @@ def test_quotes_with_arbitrage_give_a_surface_with_none(seed):
     assert_no_arbitrage(fitted(table, rate=0.03)["B"])
 
 
-def test_the_premium_for_early_exercise_is_taken_out():
-    today = ql.Settings.instance().evaluationDate = ql.Date(31, 12, 2025)
+def test_the_premium_for_early_exercise_is_taken_out(quantlib):
+    today = quantlib.evaluationDate = ql.Date(31, 12, 2025)
     rate, none = (ql.YieldTermStructureHandle(ql.FlatForward(today, own, ql.Actual365Fixed())) for own in (0.08, 0.0))
     vol = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), 0.3, ql.Actual365Fixed()))
     process = ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(100)), none, rate, vol)
@@ -87,7 +87,7 @@ def test_bad_quotes_are_set_aside_and_named():
 
 
 def test_an_empty_chain_is_refused_and_one_expiry_is_warned_of():
-    with pytest.raises(tr.InputError, match="no (quotes|rows)"):
+    with pytest.raises(tr.InputError, match=r"no (quotes|rows)"):
         fitted(chain()[:0])
     with pytest.raises(tr.InputError, match="no quote"):
         fitted(chain().assign(bid=0, ask=0))

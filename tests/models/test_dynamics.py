@@ -93,7 +93,7 @@ def test_a_heston_barrier_agrees_with_finite_differences():
     problem = problem_of(
         market(MILD, steps_per_year=400), UpInPut("A", strike=105, barrier=108, expiry=0.2), valuation_samples=2**17
     )
-    assert "400 steps a year" in problem.warnings[0]
+    assert "steps_per_year from 400" in problem.warnings[0]
     assert problem.value == pytest.approx(option.NPV(), abs=4 * problem.value_error, rel=0.02)
 
 

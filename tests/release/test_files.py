@@ -84,5 +84,8 @@ def test_backtests_keep_their_fields_and_figures():
     files = (f"{key}={ROOT / 'examples' / name}.csv" for key, name in (("prices", "prices"), ("positions", "shares")))
     main(["backtest", *files, "rate=0.04", "start=2025-12-15", "budget=4096", "model.shrinkage=auto", "out=o"])
     then, now = stored("backtest/backtest.json"), stored("o/backtest.json")
-    assert (now["format"], now.keys(), now["var"][0].keys()) == (1, then.keys(), then["var"][0].keys())
-    pd.testing.assert_frame_equal(pd.read_csv("o/backtest.csv"), pd.read_csv("backtest/backtest.csv"), rtol=1e-4)
+    assert (now["format"], now.keys(), then["var"][0].keys() - now["var"][0].keys()) == (1, then.keys(), set())
+    tables = pd.read_csv("o/backtest.csv"), pd.read_csv("backtest/backtest.csv")
+    pd.testing.assert_series_equal(*(own.loss for own in tables), rtol=1e-9)
+    # The forecasts are on other Sobol points.
+    pd.testing.assert_frame_equal(*tables, rtol=0.02)

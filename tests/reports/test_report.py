@@ -46,7 +46,8 @@ def test_a_browser_shows_every_section_and_names_as_text(run, tmp_path):
         assert [url for url in requests if url != "data:"] == ["file:"]
         assert page.evaluate("document.images[0].naturalWidth") > 0
         assert page.evaluate("document.documentElement.scrollWidth") <= 400
-        assert [cells("contributions", 0)[at] for at in (0, 1, 3)] == ["300 A shares", "<b>x</b>", "125.0%"]
+        first = page.locator("#contributions tr", has_text="300 A shares").first.locator("td").all_inner_texts()
+        assert [cells("contributions", 0)[0], first[1], first[3]] == ["A", "<b>x</b>", "125.0%"]
         assert cells("greeks", 1)[:3] == ["A", "300.00", "300.00"]
         assert cells("stresses", 0)[:3] == ["@crash", "prices A -10%", "3,000.0"]
         assert page.locator("#warnings li").all_inner_texts() == ["<script>1</script>"]
@@ -69,7 +70,7 @@ def test_a_section_that_cannot_be_made_says_so(run):
 
         continuous = True
 
-    assert tr.html_report(run[0], tr.GaussianProblem(), loss_png=b".").count("This does not apply") == 3
+    assert tr.html_report(run[0], tr.GaussianProblem(), loss_png=b".").count("This does not apply") == 4
     problem = problem_of(two_assets(), InNumpy("A", expiry=1), valuation_samples=64)
     assert "Delta, 1%" in tr.html_report(replace(run[0], contributions=[]), problem, loss_png=b".")
     InNumpy.payoff = None

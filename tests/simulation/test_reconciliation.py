@@ -37,7 +37,7 @@ def test_a_doubt_comes_first_in_the_results_warnings(read, row, doubt, words):
     found = tr.reconcile(MARKET, book)
     assert [item.doubts for item in found.rows] == [[], [doubt]]
     warnings = tr.estimate(tr.PortfolioProblem(MARKET, book, "10d"), budget=1e4).warnings
-    assert warnings == found.warnings
+    assert [text for text in warnings if "held still" not in text] == found.warnings
     assert ["row 3" in warnings[0], words in warnings[0]] == [True, True]
 
 

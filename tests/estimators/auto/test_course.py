@@ -62,7 +62,7 @@ def test_a_tolerance_that_todays_value_rules_out_ends_soon_and_says_why():
     problem = problem_of(two_assets(), AsianCall("A", strike=100, expiry=1, fixings=12), valuation_samples=256)
     result = tr.estimate(problem, tolerance=1e-3)
     assert result.cost.inner_samples < 2e6
-    assert "raise valuation_samples" in result.warnings[0]
+    assert "raise valuation_samples" in result.warnings[-1]
 
 
 @pytest.mark.parametrize("limits", [{"budget": 2e5}, {"budget": 2**36}, {"tolerance": 1e-6}])
