@@ -7,6 +7,11 @@ dividends: null
 history: null
 quotes: null
 implied_vols: null
+currency: null
+fx: null
+yields: null
+overnight: null
+swaption_vols: null
 rate: null
 horizon: 10d
 calendar: NYSE

@@ -23,7 +23,11 @@ ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 RELEASE = DATA / "release_0.1"
 CASES = json.loads((DATA / "cases.json").read_text())
-CORE_TYPES = [name for name in TYPES if not name.startswith(("american", "bermudan", "basket", "autocall"))]
+CORE_TYPES = [
+    name
+    for name, kind in TYPES.items()
+    if not (name.startswith(("american", "bermudan", "basket", "autocall")) or kind.is_on_curves or kind.is_linear)
+]
 """The rest have tests of their own."""
 BARRIERS = [name for name in TYPES if name.startswith(("down", "up"))]
 

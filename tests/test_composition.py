@@ -77,7 +77,10 @@ def policies_fitted_once(monkeypatch, fitted={}):  # noqa: B006
 
 def contracts():
     short = {"expiry": 0.12, "strike": 101}
-    book = [sample_contract(name, 0.12) for name in ("share", "call", "digital_put", "exchange", "himalayan")]
+    book = [
+        sample_contract(name, 0.12)
+        for name in ("share", "call", "digital_put", "exchange", "himalayan", "forward", "future")
+    ]
     book += [
         instruments.Put("B", strike=90, expiry=0.03, settlement="physical"),
         instruments.AsianCall("A", start=-0.05, fixings=6, **short),

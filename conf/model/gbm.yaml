@@ -16,3 +16,7 @@ vol_of_vol: null
 vol_correlation: -0.5
 vol_decay: null
 sticky: strike
+rates:
+  mean_reversion: null
+  vol: null
+  correlation: null

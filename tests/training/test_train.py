@@ -46,7 +46,11 @@ def test_a_saved_proxy_is_refused_or_flagged_for_another_problem():
 
     def warnings(*book, model=None, **settings):
         return " ".join(
-            tr.estimate(problem_of((model or two_assets()).with_moving_vols(0), *book, **settings), estimator=estimator, budget=1e4).warnings
+            tr.estimate(
+                problem_of((model or two_assets()).with_moving_vols(0), *book, **settings),
+                estimator=estimator,
+                budget=1e4,
+            ).warnings
         )
 
     assert warnings(call, model=two_assets(spot=[101, 90])) == ""

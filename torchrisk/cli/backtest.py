@@ -8,8 +8,8 @@ from torchrisk.times import years
 
 def run(config: Config) -> None:
     folder = RunFolder(config, "backtest")
-    if config["prices"] is None:
-        raise InputError("a backtest needs a history. Give prices=FILE")
+    if all(config[key] is None for key in ("prices", "fx", "yields")):
+        raise InputError("a backtest needs a history. Give prices=FILE, or for rates yields=FILE")
     # These load torch, which --help and a mistyped key should not wait for.
     from torchrisk.cli import books, build
     from torchrisk.reports import backtest_views, plots, terminal

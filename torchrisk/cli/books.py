@@ -1,6 +1,5 @@
 """The model and portfolio of a config: from the user's files, or written out in the config itself."""
 
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,24 +9,30 @@ import numpy as np
 
 from torchrisk.cli import quoted
 from torchrisk.cli.launch import Config
+from torchrisk.cli.rates import Rates
 from torchrisk.cli.symbol_groups import by_symbol, expand
 from torchrisk.cli.targets import instantiate, locate, section
-from torchrisk.errors import InputError, number
+from torchrisk.errors import InputError, listing, number
 from torchrisk.instruments import Portfolio, Position
 from torchrisk.market import Surfaces
+from torchrisk.market.currencies import MINOR, is_derivable, tenor_of
 from torchrisk.models import GBM, Dividends, Model, ZeroCurve, model_of
+from torchrisk.models.currencies import rates_model
 from torchrisk.names import Symbols
-from torchrisk.tables import calibrate, read_curve, read_dividends, read_market, read_positions, read_prices
+from torchrisk.tables import calibrate, read_dividends, read_market, read_positions, read_prices
 from torchrisk.tables.history import chosen_symbols
+from torchrisk.tables.joint_history import needed_symbols
 from torchrisk.tables.market_table import read_correlation
 from torchrisk.tables.prices import Prices
 from torchrisk.tables.terms import all_types, contract_terms, make_position
 from torchrisk.tables.vol_history import ImpliedVols
 from torchrisk.times import as_date
 
+_MARKETS = "Give one of prices=FILE, market=FILE, quotes=FILE or experiment=NAME"
 _MODEL_KEYS = (
     *("symbols", "spot", "vol", "drift", "dividend", "window", "shrinkage", "repair_correlation"),
     *("heston", "merton", "steps_per_year", "law", "vol_of_vol", "vol_correlation", "local_vol", "sticky", "vol_decay"),
+    "rates",
 )
 
 
@@ -71,15 +76,14 @@ def quoted_market(config: Config) -> tuple[Surfaces, Model]:
 
 def history_of(config: Config) -> tuple[Prices, ImpliedVols | None]:
     """The closes and the implied vols that a past period is read from."""
-    if config["prices"] is None and config["history"] is None:
+    name, rates = next((key for key in ("history", "prices") if config[key] is not None), None), Rates(config)
+    if name is None and not rates.has_history:
         raise InputError("replay and stress_period need a history. Give prices=FILE, or history=FILE beside a market")
-    return _prices(config, "prices" if config["history"] is None else "history"), quoted.implied_vols(config)
+    return rates.history(_prices(config, name) if name else None), quoted.implied_vols(config)
 
 
 def _surfaces(config: Config, model: Model | None = None, wanted: Sequence[str] = ()) -> Surfaces:
-    return quoted.surfaces(
-        config, lambda asof: _rate(config, asof), lambda asof: _dividends(config, asof, ()), model, wanted
-    )
+    return quoted.surfaces(config, Rates(config).home, lambda asof: _dividends(config, asof, ()), model, wanted)
 
 
 def _rate_of(surfaces: Surfaces) -> Any:
@@ -93,9 +97,9 @@ def _sources(config: Config, model: Config) -> list[str]:
 
 def _plain_market(config: Config, model: Config, surfaces: Surfaces | None) -> tuple[Model, Portfolio]:
     """With no dynamics yet. `surfaces` are the whole market, if they are given."""
-    if surfaces is None and len(sources := _sources(config, model)) != 1:
-        fault = f"{sources[0]} and {sources[1]} both describe the market" if sources else "there is no market"
-        raise InputError(f"{fault}. Give one of prices=FILE, market=FILE, quotes=FILE or experiment=NAME")
+    if surfaces is None and len(sources := _sources(config, model)) > 1:
+        raise InputError(f"{sources[0]} and {sources[1]} both describe the market. {_MARKETS}")
+    rates, is_bare = Rates(config), surfaces is None and not sources
     spelling = {key: config[key] for key in ("decimal", "encoding")}
     common: Config = {"repair_correlation": model["repair_correlation"] or False}
     unused: set[str] = set()
@@ -111,14 +115,16 @@ def _plain_market(config: Config, model: Config, surfaces: Surfaces | None) -> t
         )
         common |= {key: value for key, value in flows.items() if value is not None} | {"asof": asof or surfaces.asof}
         common["correlation"] = 0.0 if correlation is None else correlation
-        result = model_of(surfaces, rate=_rate(config, surfaces.asof), **common)
+        result = model_of(surfaces, rate=rates.home(surfaces.asof), **common)
         portfolio = _portfolio(config, result.asof, result.symbols)
         portfolio.require_symbols(result.symbols, str(config["quotes"]))
-    elif config["prices"] is not None:
-        prices, portfolio = _prices_and_portfolio(config)
-        common["rate"] = _rate(config, prices.asof)
+    elif config["prices"] is not None or (is_bare and rates.has_history):
+        prices, portfolio = _prices_and_portfolio(config, rates)
+        common["rate"] = rates.home(prices.asof)
         named = [name for value in flows.values() if isinstance(value, dict) for name in value]
-        symbols = chosen_symbols(prices, [*portfolio.symbols, *named])
+        needed = [*needed_symbols(portfolio, prices, rates.currency), *named]
+        prices = prices.with_pairs(needed)
+        symbols = chosen_symbols(prices, needed or (prices.symbols[:1] if rates.has_history else ()))
         unused = set(prices.symbols) - set(symbols)
         fit = {"window": model["window"], "shrinkage": model["shrinkage"], "asof": config["asof"], "law": law}
         correlation, notes = _correlation(config, symbols)
@@ -126,27 +132,70 @@ def _plain_market(config: Config, model: Config, surfaces: Surfaces | None) -> t
             prices, symbols=symbols, correlation=correlation, implied_vols=vols, **fit, **flows, **common
         )
     elif config["market"] is not None:
-        common["rate"] = _rate(config, asof)
+        common["rate"] = rates.home(asof)
         if model["drift"] is not None or model["dividend"] is not None:
             raise InputError("with market=, drift and dividend are columns of that table, not model settings")
         matrix = _path(config["correlation"]) if isinstance(config["correlation"], str) else config["correlation"]
         result, notes = read_market(_path(config["market"]), correlation=matrix, **common, **spelling), []
-        portfolio = _portfolio(config, asof, result.symbols)
-        portfolio.require_symbols(result.symbols, str(config["market"]))
+        known = [*result.symbols, *(rates.history(None).symbols if rates.has_history else ())]
+        portfolio = _portfolio(config, asof or _date_of(common["rate"]), known)
+        portfolio.require_symbols(known, str(config["market"]))
+    elif is_bare:
+        (result, portfolio), notes = _rates_alone(config, rates, asof), []
     else:
-        symbols, common["rate"] = expand(model["symbols"] or []), _rate(config, asof)
+        symbols, common["rate"] = expand(model["symbols"] or []), rates.home(asof)
         correlation, notes = _correlation(config, symbols)
         given = {key: value for key, value in flows.items() if value is not None}
         levels = {key: by_symbol(model[key]) for key in ("spot", "vol")}
         result = GBM(symbols, correlation=0.0 if correlation is None else correlation, **levels, **given, **common)
         portfolio = _portfolio(config, asof, result.symbols)
     result.warnings += tuple(notes)
+    if rates.has_history and not is_bare and config["prices"] is None:
+        result = _with_history(result, portfolio, rates, model["window"], asof)
+    result = rates.dressed(result, model, portfolio)
     if history is not None:
         result.asof = result.asof or as_date("asof", asof)
         result = result.with_history(history)
     if config["dividends"] is not None:
         result = result.with_dividends(_dividends(config, config["asof"] or result.asof or portfolio.asof, unused))
     return result if law is None or result.law is not None else result.with_law(law), portfolio
+
+
+def _date_of(rate: Any) -> Any:
+    return getattr(rate, "asof", None)
+
+
+def _rates_alone(config: Config, rates: Rates, asof: Any) -> tuple[Model, Portfolio]:
+    """A book of rates contracts needs only curves."""
+    if config["positions"] is None and not section("portfolio", config["portfolio"], ["positions"])["positions"]:
+        raise InputError(f"there is no market. {_MARKETS}")
+    rate = rates.home(asof)
+    portfolio = _portfolio(config, asof or _date_of(rate), None)
+    if portfolio.symbols or not (held := [own for position in portfolio for own in position.instrument.currencies]):
+        raise InputError(f"there is no market. {_MARKETS}")
+    model = rates_model(rates.currency or held[0], rate, asof=asof)
+    model.currency = rates.currency
+    return model, portfolio
+
+
+def _with_history(market: Model, portfolio: Portfolio, rates: Rates, window: Any, asof: Any) -> Model:
+    """A market from a table, with the pairs and curves that only the histories have."""
+    prices = rates.history(None)
+    pairs = [MINOR.get(own, own) + rates.currency for own in market.currencies if own and rates.currency]
+    needed = [*needed_symbols(portfolio, prices, rates.currency), *pairs]
+    known = [*market.symbols]
+    for name in needed:
+        is_there = tenor_of(name) or is_derivable(name, prices.symbols)
+        known += [name] * bool(is_there and name not in known and not is_derivable(name, known))
+    if not (symbols := known[len(market.symbols) :]):
+        return market
+    other = calibrate(prices, symbols=symbols, rate=market.rate, window=window, asof=asof)
+    market = market.joined(other)
+    market.warnings += (
+        *other.warnings,
+        f"{listing(map(repr, other.symbols), 4)} come from a history, and are independent of the market's own symbols. prices=FILE moves them all together.",
+    )
+    return market
 
 
 def history_and_portfolio(config: Config) -> tuple[Prices, Portfolio, Config]:
@@ -160,15 +209,17 @@ def history_and_portfolio(config: Config) -> tuple[Prices, Portfolio, Config]:
     for key in [*fixed, *(key for key in ("market", "correlation", "history", "problem") if config[key] is not None)]:
         raise InputError(f"{key} does not apply: a backtest fits its model to the prices, date by date. Leave it out")
     fit = {key: model[key] for key in ("window", "shrinkage")} | {"law": instantiate("model.law", model["law"])}
-    prices, portfolio = _prices_and_portfolio(config)
+    prices, portfolio = _prices_and_portfolio(config, rates := Rates(config))
     if config["dividends"] is not None:
-        unused = set(prices.symbols) - set(chosen_symbols(prices, portfolio.symbols))
+        unused = set(prices.symbols) - set(chosen_symbols(prices, filter(prices.has, portfolio.symbols)))
         fit["dividends"] = _dividends(config, config["asof"] or prices.asof, unused)
     fit |= {"implied_vols": quoted.implied_vols(config), "vol_decay": model["vol_decay"]}
     if config["quotes"] is not None:
         today = calibrate(prices, symbols=portfolio.symbols, asof=config["asof"], correlation=0.0)
         fit["surfaces"] = _surfaces(config, today, portfolio.symbols)
-    return prices, portfolio, fit | _flows(model) | {"rate": _rate(config, prices.asof)}
+    fit |= {key: own for key, own in rates.settings(model, prices.asof).items() if key != "correlation"}
+    rate = (rates.currency and rates.by_currency(prices.asof)) or rates.home(prices.asof)
+    return prices, portfolio, fit | _flows(model) | {"rate": rate, "currency": rates.currency}
 
 
 def _dividends(config: Config, asof: Any, unused: Iterable[str]) -> Dividends:
@@ -178,22 +229,13 @@ def _dividends(config: Config, asof: Any, unused: Iterable[str]) -> Dividends:
     return replace(table, rows=[row for row in table.rows if others.find(row.symbol) is None])
 
 
-def _rate(config: Config, last_date: Any) -> Any:
-    """A number as it is, or the curve of a file or of a mapping."""
-    value = config["rate"]
-    if isinstance(value, str) and not re.fullmatch(r"[-+.,\d]+ ?%?", value):
-        spelling = {key: config[key] for key in ("decimal", "dayfirst", "encoding")}
-        return read_curve(_path(value), asof=config["asof"] or last_date, **spelling)
-    return ZeroCurve(value) if isinstance(value, dict) else 0.0 if value is None else value
-
-
 def _prices(config: Config, name: str) -> Prices:
     spelling = {key: config[key] for key in ("decimal", "dayfirst", "encoding", "adjusted")}
     return read_prices(_path(config[name]), columns=_columns(config)[1], **spelling)
 
 
-def _prices_and_portfolio(config: Config) -> tuple[Prices, Portfolio]:
-    prices = _prices(config, "prices")
+def _prices_and_portfolio(config: Config, rates: Rates) -> tuple[Prices, Portfolio]:
+    prices = rates.history(None if config["prices"] is None else _prices(config, "prices"))
     portfolio = _portfolio(config, config["asof"] or prices.asof, prices.symbols)
     portfolio.require_symbols(prices.symbols, prices.source)
     return prices, portfolio
@@ -214,7 +256,7 @@ def _flows(model: Config) -> Config:
     return {"drift": by_symbol(model["drift"]), "dividend": by_symbol(model["dividend"])}
 
 
-def _portfolio(config: Config, asof: Any, symbols: Sequence[str]) -> Portfolio:
+def _portfolio(config: Config, asof: Any, symbols: Sequence[str] | None) -> Portfolio:
     own = section("instruments", config["instruments"])
     types = all_types({str(name): locate(f"instruments.{name}", path) for name, path in own.items()})
     rows = section("portfolio", config["portfolio"], ["positions"])["positions"]

@@ -33,6 +33,7 @@ _MEASURES: dict[str, Callable[[float], Measure]] = {
 PROBLEM_KEYS = ("pricing", "repricing", "discount", "device", "dtype", "valuation_samples", "calendar")
 _BOOK_KEYS = (
     *("prices", "market", "positions", "dividends", "history", "quotes", "implied_vols"),
+    *("currency", "fx", "yields", "overnight", "swaption_vols"),
     *("correlation", "rate", "asof", "discount"),
 )
 
@@ -99,7 +100,7 @@ def measures(config: Config) -> list[Measure]:
 
 
 def rate_warnings(config: Config) -> list[str]:
-    return ["No rate was given, so it is 0."] * (config["rate"] is None)
+    return ["No rate was given, so it is 0."] * (config["rate"] is None and config["yields"] is None)
 
 
 def problem(config: Config, engine: Engine) -> Problem:

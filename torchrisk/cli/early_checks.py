@@ -7,6 +7,7 @@ from torchrisk.errors import InputError, flag, number, one_of, probability, whol
 from torchrisk.times import as_date, years
 
 _FILES = ("prices", "positions", "market", "dividends", "history", "quotes", "implied_vols", "table", "stresses")
+_RATES = ("fx", "yields", "overnight", "swaption_vols")
 _CHOICES = {"settlement": ("physical", "cash"), "pricing": ("auto", "simulate"), "dtype": ("float32", "float64")}
 
 
@@ -28,7 +29,7 @@ def check_early(config: dict[str, Any]) -> None:
         checks[key](key, given[key])
     for key in (key for key in _CHOICES if key in given):
         one_of(key, given[key], _CHOICES[key])
-    for path in (given[key] for key in _FILES if isinstance(given.get(key), str)):
+    for path in (given[key] for key in (*_FILES, *_RATES) if isinstance(given.get(key), str)):
         # A sheet or a pattern is for the reader to resolve.
         if not set(path) & set("#*?[,") and not Path(path).expanduser().exists():
             raise InputError(f"cannot read {path}: No such file or directory. Check the path")

@@ -59,14 +59,13 @@ class DeltaGamma(ProxyEstimator):
         problem = sampler.original
         assert isinstance(problem, PortfolioProblem)
         layout, centre = problem.layout, problem.scenarios(1, _NoNoise(sampler.stream))
-        pricer = GreekPricer(layout, ("value", "delta", "gamma"))
+        pricer = GreekPricer(layout, ("value", "delta", "gamma"), merged=True)
 
         # Each row multiplies two moves, of which either may be the constant 1 that follows the prices.
         assets, terms = len(layout.model.symbols), {(-1, -1): 0}
         targets, weights = [], []
         for row in pricer.rows:
-            symbols = layout.portfolio.positions[row.member].instrument.symbols
-            first, second, *_ = *(layout.model.index(symbols[leg]) for leg in row.legs), -1, -1
+            first, second, *_ = *row.assets, -1, -1
             targets.append(terms.setdefault((first, second), len(terms)))
             weights.append(0.5 if row.greek == "gamma" else 1.0)
         draws, samples = replicas(pricer, centre, request.budget, (targets, weights, len(terms)), sampler)

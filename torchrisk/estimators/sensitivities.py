@@ -12,9 +12,10 @@ from torchrisk.errors import InputError, SimulationError, flag, one_of, probabil
 from torchrisk.estimators.base import DEFAULT_BUDGET
 from torchrisk.estimators.greek_results import Greeks, Key, greek_rows
 from torchrisk.estimators.proxy_greeks import proxy_greeks
+from torchrisk.market.currencies import pair_of
 from torchrisk.memory import block_size, within_memory
 from torchrisk.noise import Sobol
-from torchrisk.pricing.derivatives import BY_EXPIRY, BY_PILLAR, GREEKS
+from torchrisk.pricing.derivatives import BY_EXPIRY, BY_PILLAR, GREEKS, pillars
 from torchrisk.pricing.greek_pricer import GreekPricer
 from torchrisk.pricing.grid_values import GridValues
 from torchrisk.pricing.layout import BookLayout
@@ -83,16 +84,17 @@ def greeks(
     if not (states[:, : len(source.model.symbols)] > 0).all():
         raise InputError("the prices in a scenario must be above zero")
     if BY_PILLAR in wanted:
-        if source.model.curve is None:
+        if not pillars(source.model):
             raise InputError(f"{BY_PILLAR} needs a curve. Give rate=FILE, or ask for rho")
-        wanted[-1:] = source.model.curve.pillars
+        wanted[-1:] = pillars(source.model)
     asked, wanted = wanted, list(dict.fromkeys("vega" if name == BY_EXPIRY else name for name in wanted))
-    pricer = GreekPricer(layout, wanted, is_bumped=one_of("method", method, ("autograd", "bump")) == "bump")
+    is_bumped, by_position = one_of("method", method, ("autograd", "bump")) == "bump", flag("by_position", by_position)
+    pricer = GreekPricer(layout, wanted, is_bumped=is_bumped, merged=not by_position, has_points=False)
     usual = min(
         max(DEFAULT_BUDGET * _USUAL_COST // pricer.cost, _LEAST_BUDGET, SCRAMBLES * len(states)), DEFAULT_BUDGET
     )
     total = whole_number("budget", usual if budget is None else budget, least=SCRAMBLES * len(states))
-    keys, routes = _routes(pricer, layout, wanted, flag("by_position", by_position), BY_EXPIRY in asked)
+    keys, routes = _routes(pricer, layout, wanted, by_position, BY_EXPIRY in asked)
     stream = root_stream(source, whole_number("seed", seed, least=0))
     with (engine or LocalEngine()).start(stream.device) as workers, torch.no_grad():
         draws, samples = replicas(
@@ -201,16 +203,18 @@ def _routes(
     places, names = [], [*names, *EXPIRY_SPANS]
     for row in pricer.rows:
         instrument, greek = layout.portfolio.positions[row.member].instrument, row.greek
-        if by_expiry and greek == "vega" and instrument.expiry < math.inf:
+        if by_expiry and greek == "vega" and instrument.expiry < math.inf and not instrument.is_on_curves:
             greek = next(name for name, end in EXPIRY_SPANS.items() if instrument.expiry - layout.time <= end + INSTANT)
         assets = [layout.model.index(symbol) for symbol in instrument.symbols]
-        own = tuple(sorted({assets[leg] for leg in row.legs} or assets))
+        own = tuple(sorted(set(row.assets) or assets))
         label = "|".join(layout.model.symbols[asset] for asset in own) or instrument.symbol
+        if not own and pair_of(label) and layout.model.has(label):
+            own = (layout.model.index(label),)
         places.append((row.member if by_position else -1, len(own) != 1, own, label, names.index(greek)))
     order = {place: index for index, place in enumerate(sorted(set(places)))}
     keys = [
         (None if member < 0 else layout.portfolio.positions[member].id or str(member + 1), label, names[greek])
         for member, _, _, label, greek in order
     ]
-    weights = [0.5 if len(set(row.legs)) == 2 else 1.0 for row in pricer.rows]
+    weights = [0.5 if len(set(row.assets)) == 2 else 1.0 for row in pricer.rows]
     return keys, ([order[place] for place in places], weights, len(order))

@@ -15,15 +15,25 @@ from torchrisk.instruments.barrier import (
 )
 from torchrisk.instruments.base import Instrument
 from torchrisk.instruments.baskets import BasketCall, BasketPut, BermudanBasketCall, BermudanBasketPut
+from torchrisk.instruments.bond import Bill, Bond
+from torchrisk.instruments.cap import Cap, Floor
 from torchrisk.instruments.contract import Contract
 from torchrisk.instruments.digital import DigitalCall, DigitalPut
 from torchrisk.instruments.european import Call, Put
 from torchrisk.instruments.events import Event, Step
 from torchrisk.instruments.exchange import Exchange
+from torchrisk.instruments.forward import Forward, Future, FxForward
 from torchrisk.instruments.himalayan import Himalayan
 from torchrisk.instruments.linear import Cash, Share
 from torchrisk.instruments.max_call import BermudanMaxCall
 from torchrisk.instruments.portfolio import Portfolio, Position
+from torchrisk.instruments.swap import Swap
+from torchrisk.instruments.swaption import (
+    BermudanPayerSwaption,
+    BermudanReceiverSwaption,
+    PayerSwaption,
+    ReceiverSwaption,
+)
 from torchrisk.instruments.views import Market, Path
 
 TYPES: dict[str, type[Instrument]] = {
@@ -55,6 +65,18 @@ TYPES: dict[str, type[Instrument]] = {
     "bermudan_basket_call": BermudanBasketCall,
     "bermudan_basket_put": BermudanBasketPut,
     "bermudan_max_call": BermudanMaxCall,
+    "forward": Forward,
+    "future": Future,
+    "fx_forward": FxForward,
+    "bond": Bond,
+    "bill": Bill,
+    "swap": Swap,
+    "cap": Cap,
+    "floor": Floor,
+    "payer_swaption": PayerSwaption,
+    "receiver_swaption": ReceiverSwaption,
+    "bermudan_payer_swaption": BermudanPayerSwaption,
+    "bermudan_receiver_swaption": BermudanReceiverSwaption,
 }
 """The class behind each `type` of a positions table."""
 
@@ -70,8 +92,13 @@ __all__ = [
     "BermudanBasketPut",
     "BermudanCall",
     "BermudanMaxCall",
+    "BermudanPayerSwaption",
     "BermudanPut",
+    "BermudanReceiverSwaption",
+    "Bill",
+    "Bond",
     "Call",
+    "Cap",
     "Cash",
     "Contract",
     "DigitalCall",
@@ -82,15 +109,22 @@ __all__ = [
     "DownOutPut",
     "Event",
     "Exchange",
+    "Floor",
+    "Forward",
+    "Future",
+    "FxForward",
     "Himalayan",
     "Instrument",
     "Market",
     "Path",
+    "PayerSwaption",
     "Portfolio",
     "Position",
     "Put",
+    "ReceiverSwaption",
     "Share",
     "Step",
+    "Swap",
     "UpInCall",
     "UpInPut",
     "UpOutCall",

@@ -16,6 +16,7 @@ from torchrisk.instruments.exercise import MOST_DATES, VOL_SCALES, Policy, exerc
 from torchrisk.instruments.stepped import ALIVE, Stateful, Traits
 from torchrisk.instruments.views import Market
 from torchrisk.models import Model
+from torchrisk.models.currencies import seen_by
 from torchrisk.tensors import exp
 from torchrisk.times import INSTANT
 
@@ -58,7 +59,7 @@ class EarlyExercise(PlainOption, Stateful):
 
     def may_gain_early(self, model: Model) -> bool:
         """False if it is worth no more than the European."""
-        asset = model.index(self.symbols[0])
+        model, asset = seen_by(model, self), model.index(self.symbols[0])
         if self.expiry <= INSTANT or self._has_one_date():
             return False
         if self.sign > 0 and model.cash_dividends(asset, 0.0, self.expiry):
@@ -160,6 +161,7 @@ class _American(EarlyExercise):
         """Multiples of a power of two of a year, which options of other expiries then share, and its last chances."""
         if self.expiry <= INSTANT:
             return (self.expiry,)
+        model = seen_by(model, self)
         dividend = model.mean_yield(model.index(self.symbols[0]), self.expiry)
         carry = max(abs(float(model.forward_rates(0.0, self.expiry))), abs(dividend), 1e-9)
         longest = min(self.expiry / _FEWEST_DATES, 2 * _WAITING_COST / (carry * (1 + 2 * carry / max(vol, 0.01) ** 2)))

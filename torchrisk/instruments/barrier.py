@@ -19,6 +19,7 @@ from torchrisk.instruments.first_passage import Motion
 from torchrisk.instruments.stepped import Traits
 from torchrisk.instruments.views import Market
 from torchrisk.models import Model
+from torchrisk.models.currencies import seen_by
 from torchrisk.times import INSTANT, years
 
 # The reflection's weight multiplies the bivariate normal's rounding error. Past e^14, simulate.
@@ -134,6 +135,7 @@ class BarrierOption(Option, Contract):
 
         A knock-out's rebate has one only if the whole of its life is watched.
         """
+        model = seen_by(model, self)
         partial_ends, asset = self._opens_after(time) + self._closes_early_after(time), model.index(self.symbols[0])
         if self._is_discrete or (
             self.traits().pays_early and (partial_ends or model.mean_yield(asset, self.expiry) < 0)

@@ -95,6 +95,10 @@ class Instrument:
     """Whether it has a `settlement`, which may be in shares."""
     has_exercise_boundary: ClassVar[bool] = False
     """Whether its holder's choice turns on one price, so that a grid can find where to exercise."""
+    is_linear: ClassVar[bool] = False
+    """Whether no vol bears on its value."""
+    is_on_curves: ClassVar[bool] = False
+    """Whether it comes down to cash flows, and options on them."""
     is_stepped: ClassVar[bool] = False
     """Whether it runs by its `step`. If not, it runs by its `payoff`."""
     unread: ClassVar[tuple[str, ...]] = ()
@@ -110,15 +114,24 @@ class Instrument:
 
         policy: ClassVar[Any]
         """When its holder exercises it, once that has been fitted."""
+        paid_in: ClassVar[str | None]
+        """The currency in which it pays, once that is known to be another than the model's."""
+        flows: ClassVar[Any]
+        """Those of a contract on curves, once today is known."""
         unstacked: ClassVar[Any]
         """For the contract that stands for a batch, the first position's own."""
 
         @property
         def seasoning(self) -> Any: ...
 
+        @property
+        def currencies(self) -> tuple[str, ...]:
+            """Those on whose curves it is valued."""
+
     else:
         implied_vol = None
-        policy = seasoning = unstacked = None
+        policy = seasoning = unstacked = paid_in = flows = None
+        currencies = ()
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -207,6 +220,10 @@ class Instrument:
     def carries_prices(self) -> bool:
         """Whether a scenario holds all its past prices, and no summary of them."""
         return type(self).carry is Instrument.carry
+
+    def on_curves(self) -> "Instrument | None":
+        """The same contract as cash flows, if in a model with currencies it is that."""
+        return None
 
     def stand_in(self) -> "Instrument | None":
         """A contract with a closed form that is much like it, for a basis of prices."""
@@ -302,7 +319,7 @@ def stated_terms(instrument: Instrument) -> dict[str, Any]:
     Saved stores and proxies name their contracts by these. So a term is left out where it says what a contract
     without that term meant, such as no implied vol, and settlement in cash.
     """
-    terms = {name: value for name, value in vars(instrument).items() if name != "policy"}
+    terms = {name: value for name, value in vars(instrument).items() if name not in ("policy", "flows")}
     for name, unstated in _UNSTATED.items():
         is_ours = name == "implied_vol" or name not in instrument.own_terms
         if name in terms and is_ours and terms[name] == unstated:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from torchrisk.errors import InputError, listing, number, suggest
 from torchrisk.instruments.base import Instrument
+from torchrisk.market.currencies import is_derivable
 from torchrisk.names import Symbols
 from torchrisk.times import as_date
 
@@ -45,6 +46,8 @@ class Position:
     """It then takes that series' vol from a chain that has two on its date."""
     labels: Mapping[str, str] | None = field(default=None, compare=False, repr=False)
     """What it belongs to, by the name of the grouping: such as {"desk": "Index"}."""
+    currency: str | None = None
+    """That in which it pays, if the model has a currency. By default it is its symbol's."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.instrument, Instrument):
@@ -107,7 +110,7 @@ class Portfolio:
             (index, symbol)
             for index, position in enumerate(self)
             for symbol in position.instrument.symbols
-            if names.find(symbol) is None
+            if names.find(symbol) is None and not is_derivable(symbol, known)
         ]
         if missing:
             index, symbol = missing[0]

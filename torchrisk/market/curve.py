@@ -1,5 +1,6 @@
 """A curve of zero rates."""
 
+import datetime
 from collections.abc import Mapping
 
 import numpy as np
@@ -17,6 +18,10 @@ class ZeroCurve:
     >>> ZeroCurve({1: 0.03, 2: 0.04}).interest([0.5, 1.5, 3]).round(4).tolist()
     [0.015, 0.055, 0.13]
     """
+
+    asof: datetime.date | None = None
+    """The date of its quotes, if it has one."""
+    warnings: tuple[str, ...] = ()
 
     def __init__(self, rates: Mapping[float, float]) -> None:
         if not isinstance(rates, Mapping) or not rates:
@@ -42,6 +47,9 @@ class ZeroCurve:
     def pillars(self) -> dict[str, "ZeroCurve"]:
         """For each maturity, by the name of its Greek, the curve of a change of 1 in its rate alone."""
         return {f"rho_{own:.6g}y": ZeroCurve({time: float(time == own) for time in self.rates}) for own in self.rates}
+
+    def shifted(self, change: float) -> "ZeroCurve":
+        return ZeroCurve({time: rate + change for time, rate in self.rates.items()}) if change else self
 
     def interest(self, time: ArrayLike) -> NDArray[np.float64]:
         """The log of what 1 grows to from today."""

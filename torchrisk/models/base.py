@@ -14,13 +14,16 @@ from torch import Tensor
 
 from torchrisk.errors import InputError, flag, listing, number, one_of, suggest
 from torchrisk.market.calendar import TradingClock
+from torchrisk.market.currencies import MINOR, currency_code, tenor_of
 from torchrisk.market.curve import ZeroCurve
 from torchrisk.market.dividends import Dividends, Schedule
+from torchrisk.market.overnight import Overnight
 from torchrisk.market.past_prices import PastPrices
 from torchrisk.market.quotes import Surfaces
 from torchrisk.market.surface import MONTH, VolSurface
 from torchrisk.memory import require_memory
 from torchrisk.models.correlation import correlation_matrix
+from torchrisk.models.hull_white import HullWhite
 from torchrisk.models.process import LOGNORMAL, Process
 from torchrisk.names import Symbols, natural_order
 from torchrisk.noise import Noise
@@ -40,7 +43,7 @@ _BY_ASSET = (
     *("spot", "vol", "dividend", "drift", "vol_of_vol", "vol_correlation", "_vol_shift"),
     *("shown_yields", "drift_follows_yield", "vol_levels"),
 )
-_TUPLES_BY_ASSET = ("dynamics", "schedules", "surfaces", "yield_curves")
+_TUPLES_BY_ASSET = ("dynamics", "schedules", "surfaces", "yield_curves", "currencies", "tenors")
 STRIKE, MONEYNESS = STICKY = "strike", "moneyness"
 VOL_DECAY = 0.4
 _FAR_SPOT = 0.005
@@ -128,7 +131,7 @@ class Model:
         repair = flag("repair_correlation", repair_correlation)
         self.correlation, repairs = correlation_matrix(correlation, self.symbols, repair=repair)
         self.asof = None if asof is None else as_date("asof", asof)
-        self.warnings = (*warnings, *repairs, *self._unit_warnings())
+        self.warnings = (*warnings, *getattr(rate, "warnings", ()), *repairs, *self._unit_warnings())
         self.law: ScenarioLaw | None = None
         self.history = PastPrices()
         self.schedules: tuple[Schedule, ...] = ((),) * len(self.symbols)
@@ -144,7 +147,29 @@ class Model:
         """The yields that give a surface's forwards. They take the place of `dividend` in pricing options."""
         self.vol_levels = torch.zeros_like(self.vol)
         """Each asset's last vol in a history of implied ones, or 0."""
+        self.currency: str | None = None
+        """That of results and of `rate`. With none, nothing is converted."""
+        self.currencies: tuple[str | None, ...] = (None,) * len(self.symbols)
+        """That of each asset's price, where it is known."""
+        self.curves: Mapping[str, ZeroCurve] = {}
+        """Those of the other currencies."""
+        self.tenors = tuple(map(tenor_of, self.symbols))
+        """For each asset that is a point of a curve, its currency and years."""
+        self.hull_white: Mapping[str, HullWhite] = {}
+        self.overnight: Mapping[str, Overnight] = {}
+        """Both are by currency, with "" for any."""
+        self.rate_correlation: Any = None
+        self.seen_in: str | None = None
+        """The currency whose rate and yields these are, if the model was made for its contracts."""
+        self.views: dict[str, Model] = {}
+        self.routes: dict[str, Any] = {}
+        """Both are what models/currencies.py has worked out. A copy begins without them."""
         self._set_dynamics(dynamics, steps_per_year)
+
+    def __copy__(self) -> "Model":
+        model = object.__new__(type(self))
+        vars(model).update(vars(self), views={}, routes={})
+        return model
 
     def __repr__(self) -> str:
         return f"{'GBM' if self.is_lognormal else 'Model'}({len(self.symbols)} assets, rate={self.rate:g})"
@@ -187,7 +212,9 @@ class Model:
         vols += [repr((self.vol_decay, self.sticky))] * self.has_vol_responses
         quoted = [repr((self.surfaces, self.vol_levels.tolist()))] * self.has_quotes
         dividends = [repr(self.schedules)] * any(self.schedules)
-        return [repr(self.curve)] * (self.curve is not None) + vols + dividends + quoted
+        rates = [repr((self.currency, self.currencies, self.curves, self.hull_white))]
+        rates *= bool(self.currency or self.hull_white)
+        return [repr(self.curve)] * (self.curve is not None) + vols + dividends + quoted + rates
 
     @property
     def has_quotes(self) -> bool:
@@ -198,6 +225,16 @@ class Model:
     def has_vol_responses(self) -> bool:
         """Whether the options on one asset differ in how their vols move."""
         return (bool(self.vol_decay) or self.sticky == MONEYNESS) and bool(self.vol_of_vol.any())
+
+    def has_curve(self, currency: str) -> bool:
+        return self.currency in (None, currency) or currency in self.curves
+
+    def curve_of(self, currency: str | None) -> ZeroCurve:
+        """A currency with none of its own has the model's."""
+        if currency in self.curves:
+            return self.curves[currency]
+        curve = self.curve or ZeroCurve({1: self.rate})
+        return curve.shifted(self.rate - curve.short_rate)
 
     def is_quoted(self, asset: int) -> bool:
         return self.surfaces[asset] is not None or bool(self.vol_levels[asset])
@@ -261,6 +298,85 @@ class Model:
         """The same market with `vol` [assets] added to all vols, contracts' own too, and `rate` to all rates."""
         model = copy.copy(self)
         model.vol, model._vol_shift, model.rate = (self.vol + vol).clamp(min=0), self._vol_shift + vol, self.rate + rate
+        model.curves = {currency: curve.shifted(rate) for currency, curve in self.curves.items()}
+        return model
+
+    def with_currencies(
+        self,
+        currency: str,
+        rates: Mapping[str, float | ZeroCurve] | None = None,
+        *,
+        assets: Mapping[str, str] | None = None,
+    ) -> "Model":
+        """The same market with results in `currency`. Its pairs, such as EURUSD, convert the other currencies.
+
+        `rates` are by currency, and the model's own rate is that of `currency`. `assets` maps symbols to the currencies
+        of their prices, where neither the market's table nor their positions say.
+        """
+        model, named = copy.copy(self), {self.index(str(symbol)): own for symbol, own in (assets or {}).items()}
+        model.currency = currency_code("currency", currency)
+        codes = (named.get(at, own) for at, own in enumerate(self.currencies))
+        model.currencies = tuple(
+            own if own is None or own in MINOR else currency_code(f"the currency of {symbol!r}", own)
+            for symbol, own in zip(self.symbols, codes, strict=True)
+        )
+        curves = {
+            currency_code("a key of rate", name): own if isinstance(own, ZeroCurve) else ZeroCurve({1: own})
+            for name, own in (rates or {}).items()
+        }
+        model.warnings = tuple(
+            dict.fromkeys([*self.warnings, *(text for own in curves.values() for text in own.warnings)])
+        )
+        model.warnings += tuple(
+            f"The rate of {name} means {100 * own.short_rate:g}% a year. Write 4% as 0.04."
+            for name, own in curves.items()
+            if abs(own.short_rate) > _HIGH_RATE
+        )
+        if (own := curves.pop(model.currency, None)) is not None:
+            model.curve, model.rate = own if len(own.rates) > 1 else None, own.short_rate
+            model.drift = self.drift + (model.rate - self.rate) * self.drift_follows_yield
+        model.curves = {**self.curves, **curves}
+        return model
+
+    def with_rates(
+        self,
+        hull_white: HullWhite | Mapping[str, HullWhite] | None = None,
+        *,
+        correlation: float | Mapping[str, float | Mapping[str, float]] | None = None,
+        overnight: Overnight | Mapping[str, Overnight] | None = None,
+    ) -> "Model":
+        """The same market with short rates, for every currency or by currency. They price options on rates, and
+        move each curve that has no history.
+
+        `correlation` is theirs with prices and each other: one number, or such as {"USD": {"EUR": 0.5, "SPX": 0.2}}.
+        `overnight` is what `read_overnight` gave, for swaps that have begun.
+        """
+        model = copy.copy(self)
+        model.rate_correlation = self.rate_correlation if correlation is None else correlation
+        for name, kind, given in ("hull_white", HullWhite, hull_white), ("overnight", Overnight, overnight):
+            found = given if isinstance(given, Mapping) else {} if given is None else {"": given}
+            if not all(isinstance(own, kind) for own in found.values()):
+                raise InputError(f"{name} must be a {kind.__name__}, or map currencies to them, not {given!r}")
+            setattr(
+                model, name, getattr(self, name) | {key and currency_code(name, key): own for key, own in found.items()}
+            )
+        model.warnings = tuple(
+            dict.fromkeys([*self.warnings, *(x for own in model.hull_white.values() for x in own.warnings)])
+        )
+        return model
+
+    def joined(self, other: "Model", correlation: Tensor | None = None) -> "Model":
+        """With the assets of another too, whose `correlation` [assets, its assets] with these is by default zero."""
+        model = copy.copy(self)
+        model.symbols = (*self.symbols, *other.symbols)
+        model._names = Symbols(model.symbols)
+        for name in _BY_ASSET:
+            setattr(model, name, torch.cat([getattr(self, name), getattr(other, name)]))
+        for name in _TUPLES_BY_ASSET:
+            setattr(model, name, (*getattr(self, name), *getattr(other, name)))
+        model.correlation, count = torch.block_diag(self.correlation, other.correlation), len(self.symbols)
+        if correlation is not None:
+            model.correlation[:count, count:], model.correlation[count:, :count] = correlation, correlation.T
         return model
 
     def with_moving_vols(self, vol_of_vol: PerAsset, *, correlation: PerAsset = -0.5) -> "Model":
@@ -392,6 +508,9 @@ class Model:
         model.dynamics = tuple(None if own is None or own.is_local else own for own in self.dynamics)
         return model
 
+    def has(self, symbol: str) -> bool:
+        return self._names.find(symbol) is not None
+
     def index(self, symbol: str) -> int:
         """The place of `symbol` among the assets."""
         if (index := self._names.find(symbol)) is None:
@@ -426,6 +545,9 @@ class Model:
         for item in chosen:
             if not isinstance(item, Dynamics):
                 raise InputError(f"dynamics must be Heston(...), Merton(...) or None, or map symbols to them: {item!r}")
+        if any(self.tenors):
+            chosen = [None if tenor else own for own, tenor in zip(chosen, self.tenors, strict=True)]
+            self.vol_of_vol = self.vol_of_vol * torch.tensor([not own for own in self.tenors])
         if self.law_moves_vols:
             self.vol_of_vol = self.vol_of_vol * torch.tensor([not (own and own.has_variance) for own in chosen])
         for asset in self.vol_of_vol.nonzero()[:, 0].tolist():

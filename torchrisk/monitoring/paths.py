@@ -204,11 +204,7 @@ class _Simulation:
             | {"quantity": item.quantity, "multiplier": item.multiplier}
             for member, (item, value) in enumerate(zip(book, values.tolist(), strict=True))
         ]
-        symbols = [position.instrument.symbols for position in book]
-        rows = [
-            [row.member, row.greek, [model.index(symbols[row.member][leg]) for leg in row.legs]]
-            for _, row in self._greeks
-        ]
+        rows = [[row.member, row.greek, list(row.assets)] for _, row in self._greeks]
         return chain.factors, kinds, list(map(list, chain.lives)), positions, list(chain.paid_rows), rows
 
     def _info(self, count: int, seed: int) -> dict[str, Any]:

@@ -117,6 +117,14 @@ def batches(
     return result
 
 
+def by_currency(portfolio: Portfolio, members: Iterable[int]) -> dict[str | None, list[int]]:
+    """By the currency in which they pay, with None for the model's own."""
+    groups: dict[str | None, list[int]] = {}
+    for member in members:
+        groups.setdefault(portfolio.positions[member].instrument.paid_in, []).append(member)
+    return groups
+
+
 def ex_dates(model: Model, assets: Iterable[int], start: float, end: float) -> list[float]:
     return with_ex_dates([], (own for asset in assets for own in model.cash_dividends(asset, start, end)))
 
@@ -125,7 +133,7 @@ def check_dates(portfolio: Portfolio) -> None:
     """Refuse a contract whose dates the engine would misread."""
     for index, position in enumerate(portfolio):
         dates, expiry = position.instrument.dates(), position.instrument.expiry
-        if len(dates) == 0 and expiry == float("inf"):
+        if len(dates) == 0 and (expiry == float("inf") or position.instrument.is_on_curves):
             continue
         ordered = all(earlier <= later for earlier, later in pairwise([0.0, *dates]))
         if len(dates) == 0 or not ordered or abs(dates[-1] - expiry) > INSTANT:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from torchrisk.instruments import Instrument, Portfolio
 from torchrisk.models import Model
+from torchrisk.models.currencies import seen_by
 from torchrisk.pricing.batches import Fixing, StateColumns
 from torchrisk.times import INSTANT, date_at
 
@@ -48,7 +49,7 @@ def fixing_name(model: Model, portfolio: Portfolio, fixing: Fixing) -> str:
 
 def deliveries(item: Instrument, model: Model, time: float, states: StateColumns) -> list[Delivery]:
     """Its chances of exercise by `time`, in order. The shares earn their dividends, and the cash the rate."""
-    found = []
+    found, model = [], seen_by(model, item)
     for date in item.delivery_dates(model, time) if time else ():
         asset, low, high = model.index(item.symbols[0]), date.low, date.high
         if date.time <= INSTANT:

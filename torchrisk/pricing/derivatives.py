@@ -37,9 +37,34 @@ Value = Callable[[Bumps], Tensor]
 """One unit's value [positions, scenarios]."""
 
 
-def rate_shapes(model: Model) -> dict[str, ZeroCurve]:
-    """For each Greek by a rate, the change of the zero curve that it is by."""
-    return {"rho": ZeroCurve({1: 1.0})} | (model.curve.pillars if model.curve else {})
+class GreekRow(NamedTuple):
+    member: int
+    """The position's number."""
+    greek: str
+    assets: tuple[int, ...]
+    """Those that the derivative is by."""
+
+
+def pillars(model: Model) -> dict[str, tuple[str | None, ZeroCurve]]:
+    """For each Greek by a pillar, its currency and the change of that one's zero curve."""
+    home = model.curves.get(model.currency or "", model.curve)
+    curves = {model.currency: home} | {
+        name: own for name, own in sorted(model.curves.items()) if name != model.currency
+    }
+    return {
+        name if currency == model.currency else name.replace("_", f"_{currency}_"): (currency, shape)
+        for currency, curve in curves.items()
+        if curve is not None and (len(curve.rates) > 1 or curve is model.curve)
+        for name, shape in curve.pillars.items()
+    }
+
+
+def rate_shapes(model: Model, currency: str | None = None) -> dict[str, ZeroCurve]:
+    """For each Greek by a rate, the change that it is by in the curve of a currency, by default the model's."""
+    currency, none = model.currency and (currency or model.seen_in or model.currency), ZeroCurve({1: 0.0})
+    return {"rho": ZeroCurve({1: 1.0})} | {
+        name: own if of == currency else none for name, (of, own) in pillars(model).items()
+    }
 
 
 def rate_names(names: Collection[str]) -> list[str]:

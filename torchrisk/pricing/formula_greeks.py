@@ -21,7 +21,7 @@ class FormulaGreeks:
         # The interest and dividends that a holding has earned are past, and do not move with the rate or the day.
         self._is_holding = not len(batch.dates)
         ends = torch.cat([batch.dates[batch.past_dates :], tables.expiries[None]]).clamp(layout.time + 1e-6, 1e3)
-        left, shapes = ends[-1] - layout.time, rate_shapes(layout.model)
+        left, shapes = ends[-1] - layout.time, rate_shapes(tables.model)
         added = [
             shapes[name].interest(ends[-1].numpy()) - shapes[name].interest(layout.time) for name in rate_names(names)
         ]
@@ -31,7 +31,7 @@ class FormulaGreeks:
         """What each change of the curve adds to the mean rate."""
         # As time passes, the mean rate loses the first of its forward rates.
         drift = (
-            layout.model.forward_rates(layout.time, ends[-1]) - layout.model.forward_rates(layout.time, layout.time)
+            tables.model.forward_rates(layout.time, ends[-1]) - tables.model.forward_rates(layout.time, layout.time)
         ) / left
         self._drift, self._room = (own.view(-1, 1, 1).to(layout.device) for own in (drift, ends[0] - layout.time))
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchrisk.instruments import Portfolio
 from torchrisk.models import Model
+from torchrisk.models.currencies import converted
 from torchrisk.pricing.batches import StateColumns, batches
 from torchrisk.pricing.positions import BatchTables, Everything, Positions
 
@@ -41,10 +42,14 @@ class FormulaPricer:
         """The variance of the discounted payoffs [scenarios], if each position has paths of its own."""
         each = (Positions(tables, Everything(factors)) for tables in self.tables)
         variances = (own.contract.payoff_variance(own.market())[..., 0].clamp(min=0) for own in each)
-        terms = (units**2 @ own for units, own in zip(self._units, variances, strict=True))
+        terms = (
+            converted(units**2 @ own, 2 * tables.pairs, factors)
+            for units, own, tables in zip(self._units, variances, self.tables, strict=True)
+        )
         return sum(terms, factors.new_zeros(factors.shape[1]))
 
     def _values(self, factors: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         for units, tables in zip(self._units, self.tables, strict=True):
             values = Positions(tables, Everything(factors)).closed_form()
-            yield units, values.expand(len(units), factors.shape[1], 1)[..., 0].double()
+            values = values.expand(len(units), factors.shape[1], 1)[..., 0].double()
+            yield units, converted(values, tables.pairs, factors)

@@ -2,13 +2,18 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchrisk.errors import listing
+from torchrisk.market.currencies import Route
+from torchrisk.models.currencies import conversion
 from torchrisk.pricing.batches import batches, table
+from torchrisk.pricing.converted_greeks import converted_greeks, names_needed
+from torchrisk.pricing.curve_greeks import CurveGreeks
+from torchrisk.pricing.derivatives import GreekRow
 from torchrisk.pricing.formula_greeks import FormulaGreeks
 from torchrisk.pricing.grid_greeks import GridGreeks, grid_greeks
 from torchrisk.pricing.layout import BookLayout
@@ -20,29 +25,36 @@ _SYMBOL_AXES = {"delta": 1, "gamma": 2, "vega": 1}
 _Item = FormulaGreeks | GridGreeks | PathGreeks
 
 
-class GreekRow(NamedTuple):
-    member: int
-    """The position's number."""
-    greek: str
-    legs: tuple[int, ...]
-    """Which of its symbols the derivative is by."""
-
-
 class GreekPricer:
     """The Greeks `names` of a layout's positions, in float64, times their units.
 
     Positions on one symbol take the same normals, in order of their dates, so that hedges still cancel.
+    `merged` and `has_points` are as for `CurveGreeks`.
     """
 
     def __init__(
-        self, layout: BookLayout, names: Sequence[str], members: Sequence[int] | None = None, *, is_bumped: bool = False
+        self,
+        layout: BookLayout,
+        names: Sequence[str],
+        members: Sequence[int] | None = None,
+        *,
+        is_bumped: bool = False,
+        merged: bool = False,
+        has_points: bool = True,
     ) -> None:
         model, portfolio, time = layout.model, layout.portfolio, layout.time
         self._names = names
         methods: dict[str, list[int]] = {name: [] for name in (FORMULA, GRID, CONTINUOUS, JUMPING, BUMPED)}
+        on_curves: dict[str, list[int]] = {}
         for member in [*layout.known, *layout.simulated] if members is None else members:
+            if (contract := portfolio.positions[member].instrument).is_on_curves:
+                on_curves.setdefault(contract.symbol, []).append(member)
+                continue
             method = _method(layout, member)
             methods[BUMPED if is_bumped and method in (CONTINUOUS, JUMPING) else method].append(member)
+        self._curves = [
+            CurveGreeks(own, layout, names, merged=merged, has_points=has_points) for own in on_curves.values()
+        ]
         self._formulas: list[FormulaGreeks | GridGreeks] = [
             FormulaGreeks(batch, layout, names, is_bumped=is_bumped)
             for batch in batches(portfolio, methods.pop(FORMULA), model, time)
@@ -64,16 +76,24 @@ class GreekPricer:
         )
         items: list[_Item] = [*self._formulas, *paths]
         units = (table([portfolio.positions[member].units for member in item.members]) for item in items)
-        self._items = [(item, own[:, None].to(layout.device)) for item, own in zip(items, units, strict=True)]
-        self.rows = [
-            GreekRow(member, name, legs)
-            for item in items
-            for name in names
-            for legs in itertools.product(range(item.legs), repeat=_SYMBOL_AXES.get(name, 0))
-            for member in item.members
+        routes = (conversion(model, portfolio.positions[item.members[0]].instrument.paid_in) for item in items)
+        self._items = [
+            (item, own[:, None].to(layout.device), pairs) for item, own, pairs in zip(items, units, routes, strict=True)
         ]
-        by_formula = {member for item in items if isinstance(item, FormulaGreeks) for member in item.members}
-        self._formula_rows = sum(row.member in by_formula for row in self.rows)
+        self.rows = [row for own in self._curves for row in own.rows]
+        self._formula_rows = len(self.rows)
+        for item, _, pairs in self._items:
+            symbols = (portfolio.positions[member].instrument.symbols for member in item.members)
+            assets = [[*map(model.index, own), *(asset for asset, _ in pairs)] for own in symbols]
+            self.rows += [
+                GreekRow(member, name, tuple(own[leg] for leg in legs))
+                for name in names
+                for legs in itertools.product(
+                    range(item.legs + len(pairs) * (name != "vega")), repeat=_SYMBOL_AXES.get(name, 0)
+                )
+                for member, own in zip(item.members, assets, strict=True)
+            ]
+            self._formula_rows = len(self.rows) if isinstance(item, FormulaGreeks) else self._formula_rows
         rough = [
             portfolio.describe(at) for own in paths if own.method == BUMPED and not is_bumped for at in own.members
         ]
@@ -84,26 +104,27 @@ class GreekPricer:
 
     def exact(self, factors: Tensor) -> Tensor:
         """The first rows [rows, scenarios], those that take no paths, given `factors` [factors, scenarios]."""
-        return self._rows(self._items[: len(self._formulas)], factors, factors)
+        rows = self._rows(self._items[: len(self._formulas)], factors, factors)
+        return torch.cat([*(own(factors) for own in self._curves), rows]) if self._curves else rows
 
     def errors(self, factors: Tensor) -> Tensor:
         """The grid's error in the same rows, which is zero for closed forms."""
-        pieces = [
-            (found[name] * units).abs()
-            for item, units in self._items
-            if isinstance(item, GridGreeks) and (found := item.errors(factors, self._names))
-            for name in self._names
-        ]
-        return torch.cat([factors.new_zeros(self._formula_rows, factors.shape[1]), *pieces])
+        grids = [own for own in self._items if isinstance(own[0], GridGreeks)]
+        return torch.cat(
+            [factors.new_zeros(self._formula_rows, factors.shape[1]), self._rows(grids, factors, None).abs()]
+        )
 
     def sampled(self, factors: Tensor, normals: Tensor) -> Tensor:
         """The other rows, as means over the samples of `normals` [dimensions, scenarios or 1, samples]."""
         return self._rows(self._items[len(self._formulas) :], factors, normals.double())
 
-    def _rows(self, items: Sequence[tuple[_Item, Tensor]], factors: Tensor, normals: Tensor) -> Tensor:
+    def _rows(self, items: Sequence[tuple[Any, Tensor, Route]], factors: Tensor, normals: Tensor | None) -> Tensor:
+        """With no `normals`, those of the errors."""
         pieces = [factors[:0]]
-        for item, units in items:
-            found = item(factors, normals, self._names)
+        for item, units, pairs in items:
+            names = names_needed(self._names) if pairs else self._names
+            found = item.errors(factors, names) if normals is None else item(factors, normals, names)
+            found = converted_greeks(found, item.legs, pairs, factors) if pairs else found
             pieces += [(found[name] * units).flatten(0, -2) for name in self._names if name in found]
         return torch.cat(pieces)
 

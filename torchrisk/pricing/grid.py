@@ -11,6 +11,7 @@ from torchrisk.formulas import black
 from torchrisk.instruments.base import GridTerms
 from torchrisk.market.dividends import amounts_on, with_ex_dates
 from torchrisk.models import Model, ZeroCurve
+from torchrisk.models.currencies import seen_in
 from torchrisk.pricing import grid_kernel as kernel
 from torchrisk.pricing.grid_kernel import Doubles, Integers
 from torchrisk.times import INSTANT
@@ -28,6 +29,7 @@ class GridOption(NamedTuple):
     asset: int
     vol: float
     terms: GridTerms
+    paid_in: str | None = None
 
 
 class Solution(NamedTuple):
@@ -59,28 +61,35 @@ class Grid:
         *,
         threads: int = 1,
     ) -> None:
-        self._model, self._times, self._threads = model, times, threads
+        self._times, self._threads = times, threads
         self._prices = np.empty((len(model.symbols), 0)) if prices is None else prices
         self.assets = np.array([option.asset for option in options], np.int64)
         self.vols = np.array([option.vol for option in options])
-        terms = [(own.strike, own.sign, own.is_american, own.expiry) for _, _, own in options]
+        terms = [(own.strike, own.sign, own.is_american, own.expiry) for _, _, own, _ in options]
         self.strikes, self.signs, american, self.expiries = np.array(terms, float).reshape(-1, 4).T
         self.spots, yields = model.spot.numpy()[self.assets], model.dividend.numpy()[self.assets]
-        if any(model.yield_curves):
-            yields = np.array([model.mean_yield(asset, own.expiry) for asset, _, own in options])
+        self._models = {own: seen_in(model, own) for own in {option.paid_in for option in options}}
+        self.currencies = np.array([option.paid_in for option in options], object)
+        if model.currency or any(model.yield_curves):
+            yields = np.array([self._models[paid].mean_yield(asset, own.expiry) for asset, _, own, paid in options])
 
-        schedules: dict[tuple[int, float, tuple[float, ...]], tuple[int, int, bool]] = {}
-        rows: list[list[float]] = []
-        for asset, _, own in options:
-            if (asset, own.expiry, own.exercise_dates) not in schedules:
-                events = self._events(asset, own)
+        keys = [(asset, own.expiry, own.exercise_dates, paid) for asset, _, own, paid in options]
+        schedules, rows, currencies = dict[object, tuple[int, int, bool]](), list[list[float]](), list[str | None]()
+        for key, (asset, _, own, paid) in zip(keys, options, strict=True):
+            if key not in schedules:
+                events = self._events(self._models[paid], asset, own)
                 is_plain = not any(row[kernel.DIVIDEND] or row[kernel.MAY_EXERCISE] for row in events[:-1])
                 is_plain &= not events[-1][kernel.DIVIDEND]
-                schedules[asset, own.expiry, own.exercise_dates] = len(rows), len(rows) + len(events), is_plain
+                schedules[key] = len(rows), len(rows) + len(events), is_plain
                 rows += events
-        found = np.array([schedules[asset, own.expiry, own.exercise_dates] for asset, _, own in options], np.int64)
+                currencies += [paid] * len(events)
+        found = np.array([schedules[key] for key in keys], np.int64)
         self._spans, self._schedule = found.reshape(-1, 3)[:, :2].copy(), np.array(rows).reshape(-1, 5)
-        self._schedule[:, kernel.INTEREST] = model.interest(0.0, self._schedule[:, kernel.TIME].tolist()).numpy()
+        for paid, seen in self._models.items():
+            is_own = np.array(currencies, object) == paid
+            self._schedule[is_own, kernel.INTEREST] = seen.interest(
+                0.0, self._schedule[is_own, kernel.TIME].tolist()
+            ).numpy()
         self._by_formula = (found.reshape(-1, 3)[:, 2] > american) | (self.expiries <= INSTANT)
 
         # The value's curvature at the exercise boundary, and so the grid's error, grows with what exercise earns.
@@ -127,7 +136,9 @@ class Grid:
         chunks = [solved[start : start + _CHUNK] for start in range(0, len(solved), _CHUNK)]
         with ThreadPoolExecutor(self._threads, "torchrisk") as pool:
             list((pool.map if len(chunks) > 1 else map)(work, chunks))
-        self._fill_by_formula(result, np.flatnonzero(self._by_formula[rows]), rows, terms, rate)
+        for paid, model in self._models.items():
+            places = np.flatnonzero(self._by_formula[rows] & (self.currencies[rows] == paid))
+            self._fill_by_formula(model, result, places, rows, terms, rate)
         self._raise_to_bounds(result, rows, terms)
         return result
 
@@ -143,12 +154,12 @@ class Grid:
             found.append(np.column_stack([self._schedule[start:stop, kernel.TIME], ends[0]]))
         return found
 
-    def _events(self, asset: int, terms: GridTerms) -> list[list[float]]:
+    def _events(self, model: Model, asset: int, terms: GridTerms) -> list[list[float]]:
         """The kernel's rows, with the interest left to fill in."""
-        expiry, dividends = terms.expiry, self._model.cash_dividends(asset, 0.0, terms.expiry)
+        expiry, dividends = terms.expiry, model.cash_dividends(asset, 0.0, terms.expiry)
         readings = [(time, number + 1.0) for number, time in enumerate(self._times) if time < expiry - INSTANT]
         exercises = [(time, 1.0) for time in (*terms.exercise_dates, expiry)]
-        knots = [(time, 0.0) for time in (self._model.curve.rates if self._model.curve else ()) if time < expiry]
+        knots = [(time, 0.0) for time in (model.curve.rates if model.curve else ()) if time < expiry]
         times = with_ex_dates([0.0], [*exercises, *dividends, *readings, *knots])
         columns = zip(times, *(amounts_on(times, own) for own in (dividends, exercises, readings)), strict=True)
         return [[time, 0.0, dividend, exercise, reading - 1] for time, dividend, exercise, reading in columns]
@@ -162,7 +173,7 @@ class Grid:
         return outputs
 
     def _fill_by_formula(
-        self, result: Solution, places: Integers, rows: Integers, terms: Doubles, rate: ZeroCurve
+        self, model: Model, result: Solution, places: Integers, rows: Integers, terms: Doubles, rate: ZeroCurve
     ) -> None:
         expiry = torch.from_numpy(self.expiries[rows[places], None])
         spot, strike, sign, vol, dividend = torch.from_numpy(terms[places, : kernel.IS_AMERICAN]).T[..., None]
@@ -170,7 +181,7 @@ class Grid:
         def values(time: float, prices: torch.Tensor) -> Doubles:
             left = (expiry - time).clamp(min=0)
             added = torch.from_numpy(rate.interest((time + left).numpy()) - rate.interest(time))
-            growth = (self._model.interest(time, time + left) + added).exp()
+            growth = (model.interest(time, time + left) + added).exp()
             forward = prices * growth * torch.exp(-dividend * left)
             # A put is a call with the forward and the strike swapped.
             receive, pay = torch.where(sign > 0, forward, strike), torch.where(sign > 0, strike, forward)

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchrisk.instruments import Portfolio, Position
 from torchrisk.models import ZeroCurve
-from torchrisk.pricing.derivatives import rate_shapes
+from torchrisk.pricing.batches import by_currency
+from torchrisk.pricing.derivatives import pillars, rate_shapes
 from torchrisk.pricing.grid import Grid
 from torchrisk.pricing.grid_pricer import GridPricer
 from torchrisk.pricing.grid_values import GridValues, Held
@@ -26,7 +27,8 @@ def grid_greeks(layout: BookLayout, members: Sequence[int], names: Collection[st
     assert layout.grid is not None
     tables = {name: _derivative(layout.grid, name) for name in names if name not in ("value", "delta", "gamma")}
     book = Portfolio(Position(position.instrument) for position in layout.portfolio)
-    batches = (members[span.start : span.stop] for span in spans(len(members), _MOST_POSITIONS))
+    groups = by_currency(book, members).values()
+    batches = (own[span.start : span.stop] for own in groups for span in spans(len(own), _MOST_POSITIONS))
     return [GridGreeks(own, layout, book, tables) for own in batches]
 
 
@@ -38,7 +40,8 @@ def _derivative(values: GridValues, name: str) -> Held:
         steps = torch.tensor([*[_TIME] * len(values.options), 1.0])
         steps[:-1][torch.from_numpy(values.grid.expiries < values.time + 2 * _TIME)] = torch.inf
     else:
-        size, shape = _VOL if name == "vega" else _RATE, rate_shapes(values.model).get(name)
+        currency = pillars(values.model).get(name, (None,))[0]
+        size, shape = _VOL if name == "vega" else _RATE, rate_shapes(values.model, currency).get(name)
 
         def moved(change: float) -> Held:
             if shape is None:
@@ -46,7 +49,8 @@ def _derivative(values: GridValues, name: str) -> Held:
             return values.tables(values.grid, rate=ZeroCurve({at: change * x for at, x in shape.rates.items()}))[0]
 
         down, up = moved(-size), moved(size)
-        steps = torch.tensor(2 * size, dtype=torch.float64)
+        is_other = [currency not in (None, own or values.model.currency) for own in (*values.grid.currencies, None)]
+        steps = torch.tensor([torch.inf if own else 2 * size for own in is_other], dtype=torch.float64)
     return Held(*((above - below) / steps.view(-1, 1, 1) for above, below in zip(up, down, strict=True)))
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torchrisk.instruments import Portfolio
+from torchrisk.models.currencies import seen_by
 from torchrisk.pricing.deliveries import deliveries
 from torchrisk.pricing.layout import BookLayout
 from torchrisk.pricing.tables import Tables, Term
@@ -57,7 +58,9 @@ class GridPricer:
             if states := layout.states.get(member):
                 # Settled in cash, it has the states alive and proceeds.
                 gates = ((states[0], -0.5, 0.5),)
-                proceeds.append((target, states[1], units * math.exp(-model.interest(layout.time, item.expiry))))
+                proceeds.append(
+                    (target, states[1], units * math.exp(-seen_by(model, item).interest(layout.time, item.expiry)))
+                )
             chances = [own for own in deliveries(item, model, layout.time, layout.states) if own.low < own.high]
             for own in chances:
                 lost = units if own is chances[-1] else 0.0

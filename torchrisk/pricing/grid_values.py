@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrisk.instruments import Portfolio
 from torchrisk.models import Model, ZeroCurve
+from torchrisk.models.currencies import exchange_rate
 from torchrisk.models.moving_vols import moved_scale
 from torchrisk.pricing.grid import Grid, GridOption, Solution
 from torchrisk.pricing.grid_kernel import Doubles, Integers
@@ -106,11 +107,13 @@ class GridValues:
         if not self.options:
             return GridError()
 
+        rates = {own: exchange_rate(self.model, own) for own in set(self.grid.currencies)}
+
         def units(members: Iterable[int]) -> Tensor:
             total = np.zeros(len(self.options) + 1)
             for member in members:
                 total[self.rows[member]] += portfolio.positions[member].units
-            return torch.from_numpy(total[:-1])
+            return torch.from_numpy(total[:-1] * [rates[own] for own in self.grid.currencies])
 
         assets, count = torch.from_numpy(self.grid.assets), len(self.model.symbols)
         today = units(self.rows) * torch.from_numpy(self.solution.today_errors)
@@ -134,7 +137,7 @@ def grid_option(model: Model, portfolio: Portfolio, member: int) -> GridOption |
     if (terms := item.grid_terms(model)) is None:
         return None
     asset = model.index(item.symbols[0])
-    return GridOption(asset, model.pricing_vol(asset, item.implied_vol), terms)
+    return GridOption(asset, model.pricing_vol(asset, item.implied_vol), terms, item.paid_in)
 
 
 def crowded(

@@ -11,8 +11,10 @@ from torchrisk.instruments import Instrument, Portfolio, Position
 from torchrisk.market.surface import MONTH, OPEN_TO_CLOSE, VolSurface
 from torchrisk.models import Model
 from torchrisk.models.base import MONEYNESS
+from torchrisk.models.currencies import seen_in
 from torchrisk.models.moving_vols import SMILE_SCORES, Mark, term_power
 from torchrisk.models.stepping import with_terms
+from torchrisk.pricing.batches import by_currency
 from torchrisk.pricing.implied_vols import spot_vols
 from torchrisk.times import INSTANT
 
@@ -48,7 +50,7 @@ def at_quoted_vols(model: Model, portfolio: Portfolio) -> Portfolio:
     positions, unquoted, flat, plain = list(portfolio), list[int](), list[int](), {}
     for index, position in enumerate(positions):
         item = position.instrument
-        assets = [model.index(symbol) for symbol in item.symbols] if len(item.dates()) else []
+        assets = [model.index(symbol) for symbol in item.symbols] if len(item.dates()) and not item.is_linear else []
         quoted = [asset for asset in assets if model.is_quoted(asset) and model.dynamics[asset] is None]
         if item.implied_vol is not None or not quoted:
             continue
@@ -62,9 +64,10 @@ def at_quoted_vols(model: Model, portfolio: Portfolio) -> Portfolio:
             if terms := item.grid_terms(model):
                 plain[index] = assets[0], terms, vol
         positions[index] = replace(position, instrument=with_terms(item, {"implied_vol": vol}))
-    for index, vol in zip(plain, spot_vols(model, list(plain.values())), strict=True):
-        item = with_terms(positions[index].instrument, {"implied_vol": vol})
-        positions[index] = replace(positions[index], instrument=item)
+    for currency, members in by_currency(portfolio, plain).items():
+        for index, vol in zip(members, spot_vols(seen_in(model, currency), [plain[at] for at in members]), strict=True):
+            item = with_terms(positions[index].instrument, {"implied_vol": vol})
+            positions[index] = replace(positions[index], instrument=item)
     warnings = [*portfolio.warnings, *_warnings(portfolio, unquoted, flat)]
     return Portfolio(positions, asof=portfolio.asof, warnings=warnings)
 

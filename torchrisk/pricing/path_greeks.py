@@ -74,7 +74,7 @@ class PathGreeks:
             for own in tables.processes
         ]
         self._precisions = torch.linalg.pinv(tables.on_cpu("correlations").permute(2, 0, 1), hermitian=True).to(device)
-        self._shapes = [rate_shapes(model)[name] for name in rate_names(names)]
+        self._shapes = [rate_shapes(tables.model)[name] for name in rate_names(names)]
         self._interest: dict[bytes, Tensor] = {}
 
     def use_normals(self, rows: Sequence[int]) -> None:

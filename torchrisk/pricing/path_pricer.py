@@ -8,10 +8,11 @@ from torch import Tensor
 
 from torchrisk.instruments import Portfolio
 from torchrisk.models import Model, RiskNeutralPaths
+from torchrisk.models.currencies import conversion, converted, seen_in
 from torchrisk.noise import Noise
 from torchrisk.noise.compiled import suits_as_is
 from torchrisk.pricing.advance import payments
-from torchrisk.pricing.batches import Batch, StateColumns, batches
+from torchrisk.pricing.batches import Batch, StateColumns, batches, by_currency
 from torchrisk.pricing.payoff_kernel import PayoffKernel
 from torchrisk.pricing.positions import BatchTables, Everything, Positions
 from torchrisk.pricing.repricing import by_vol, strand
@@ -44,28 +45,17 @@ class PathPricer:
         smooth_first: bool = False,
     ) -> None:
         group_of = {member: number for number, group in enumerate(groups) for member in group}
-        self._sums = {
-            "book": dict.fromkeys(group_of, 0),
-            "part": group_of if parts is None else parts,
-            "group": group_of,
-        }
-        self._counts = {"book": 1, "part": max(self._sums["part"].values(), default=-1) + 1, "group": len(groups)}
-        sharing = [own for group in groups for own in by_vol(model, portfolio, group)]
-        strand_of = {member: number for number, own in enumerate(sharing) for member in own}
-        strands = [strand(model, [portfolio.positions[member].instrument for member in own], time) for own in sharing]
-        found, self._dtype = batches(portfolio, group_of, model, time), dtype
-        fields = sorted({name for batch in found for name in seen_fields(batch, model)} - {"price"})
-        self._paths = RiskNeutralPaths(model, time, strands, dtype, device, smooth_first=smooth_first, fields=fields)
-        self._batches = []
-        for batch in found:
-            tables, own = BatchTables(batch, model, states, dtype, device), [strand_of[at] for at in batch.members]
-            self._batches.append(_Payoffs(tables, states, self._paths, own, self._sums, scale))
-        self.is_fused = (
-            dtype == torch.float32 and device.type == "cpu" and all(own.kernel.suits for own in self._batches)
-        )
-        widest = max((len(batch) * len(batch.dates) for batch in found), default=0)
-        self.width = max(self._paths.width * (1 + len(fields)), widest // _KERNEL_SAVING if self.is_fused else widest)
-        self.dimensions = self._paths.dimensions
+        sums = {"book": dict.fromkeys(group_of, 0), "part": group_of if parts is None else parts, "group": group_of}
+        self._counts = {"book": 1, "part": max(sums["part"].values(), default=-1) + 1, "group": len(groups)}
+        self._currencies = []
+        for currency, members in (by_currency(portfolio, group_of) or {None: []}).items():
+            held = set(members)
+            own = [kept for group in groups if (kept := [member for member in group if member in held])]
+            setting = seen_in(model, currency), portfolio, own, time, states, dtype, device, sums, scale, smooth_first
+            self._currencies.append((_Currency(*setting), conversion(model, currency)))
+        self.is_fused = all(own.is_fused for own, _ in self._currencies)
+        self.width = max(own.width for own, _ in self._currencies)
+        self.dimensions = sum(own.dimensions for own, _ in self._currencies)
 
     def losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
         """The positions' sum [scenarios, samples], given `scenarios` [scenarios, factors]."""
@@ -76,13 +66,54 @@ class PathPricer:
         return self._summed(scenarios, samples, noise, "group" if by_group else "part")
 
     def _summed(self, scenarios: Tensor, samples: int, noise: Noise, by: str) -> Tensor:
+        totals = []
+        for own, pairs in self._currencies:
+            total = own.summed(scenarios, samples, noise, by, self._counts[by])
+            totals.append(converted(total, pairs, scenarios.T[..., None].to(total.dtype)) if pairs else total)
+        return sum(totals[1:], totals[0])
+
+
+class _Currency:
+    """The groups that pay in one, on the paths of its own measure. `sums` give each position's row in each kind of sum."""
+
+    def __init__(
+        self,
+        model: Model,
+        portfolio: Portfolio,
+        groups: Sequence[Sequence[int]],
+        time: float,
+        states: StateColumns,
+        dtype: torch.dtype,
+        device: torch.device,
+        sums: Mapping[str, Mapping[int, int]],
+        scale: float,
+        smooth_first: bool,
+    ) -> None:
+        sharing = [own for group in groups for own in by_vol(model, portfolio, group)]
+        strand_of = {member: number for number, own in enumerate(sharing) for member in own}
+        strands = [strand(model, [portfolio.positions[member].instrument for member in own], time) for own in sharing]
+        found = batches(portfolio, (member for group in groups for member in group), model, time)
+        fields = sorted({name for batch in found for name in seen_fields(batch, model)} - {"price"})
+        self._paths = RiskNeutralPaths(model, time, strands, dtype, device, smooth_first=smooth_first, fields=fields)
+        self._batches, self._dtype, self._positions = [], dtype, len(strand_of)
+        for batch in found:
+            tables, own = BatchTables(batch, model, states, dtype, device), [strand_of[at] for at in batch.members]
+            self._batches.append(_Payoffs(tables, states, self._paths, own, sums, scale))
+        self.is_fused = (
+            dtype == torch.float32 and device.type == "cpu" and all(own.kernel.suits for own in self._batches)
+        )
+        widest = max((len(batch) * len(batch.dates) for batch in found), default=0)
+        self.width = max(self._paths.width * (1 + len(fields)), widest // _KERNEL_SAVING if self.is_fused else widest)
+        self.dimensions = self._paths.dimensions
+
+    def summed(self, scenarios: Tensor, samples: int, noise: Noise, by: str, rows: int) -> Tensor:
         fields = self._paths.sample(scenarios.T, samples, noise)
         is_plain = suits_as_is(fields["price"]) and not scenarios.requires_grad
         # A lone position's payoffs take the place of its prices, while those are still in the cache.
-        is_lone = is_plain and self.dimensions == len(self._sums[by]) == self._counts[by] == 1
+        is_lone = is_plain and self.dimensions == self._positions == rows == 1
         if is_lone and self._batches[0].kernel.add(fields, scenarios.T, None):
             return fields["price"]
-        total = scenarios.new_zeros(self._counts[by], len(scenarios), samples, dtype=self._dtype)
+        total = scenarios.new_zeros(rows, len(scenarios), samples, dtype=self._dtype)
         for batch in self._batches:
             if not (is_plain and batch.kernel.add(fields | {"total": total}, scenarios.T, by)):
                 batch.add(fields, scenarios.T, total, by)

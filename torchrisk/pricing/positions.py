@@ -14,6 +14,7 @@ from torchrisk.instruments.events import Number
 from torchrisk.instruments.stepped import ALIVE, PROCEEDS
 from torchrisk.models import Model
 from torchrisk.models.correlation import square_root
+from torchrisk.models.currencies import conversion, seen_by
 from torchrisk.models.moving_vols import moved_scale
 from torchrisk.models.process import LOGNORMAL
 from torchrisk.models.stepping import with_terms
@@ -87,6 +88,7 @@ class BatchTables(Tables):
         compact: bool = False,
     ) -> None:
         super().__init__(dtype, device, compact)
+        model, self.pairs = seen_by(model, batch.contract), conversion(model, batch.contract.paid_in)
         self.batch, self.model, self.legs = batch, model, len(batch.assets)
         self.processes = list(map(model.process, batch.assets[:, 0].tolist()))
         self._columns = [columns.get(member, ()) for member in batch.members]

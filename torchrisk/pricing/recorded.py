@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrisk.kernels.tracing import Trace
+from torchrisk.models.currencies import converted
 from torchrisk.pricing.positions import BatchTables, Positions
 from torchrisk.proxies.formulas import OPERATIONS, Formula
 
@@ -30,7 +31,10 @@ def recorded(tables: BatchTables, parts: Tensor) -> Formula | None:
     positions: Any = Positions(tables, view)
     try:
         positions.held = tuple(map(view.factors, tables["state_columns"])) if tables.has_state else None
-        program = view.trace.program([positions.contract.closed_form(positions.market())])
+        rates = {asset: view.factors(torch.full((count,), asset)) for asset, _ in tables.pairs}
+        program = view.trace.program(
+            [converted(positions.contract.closed_form(positions.market()), tables.pairs, rates)]
+        )
         constants = [
             torch.as_tensor(own, dtype=torch.float64).expand(count, 1, 1).flatten() for own in program.constants
         ]

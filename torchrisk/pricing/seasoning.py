@@ -18,6 +18,7 @@ from torchrisk.instruments.events import Event, Number
 from torchrisk.instruments.linear import Ended
 from torchrisk.instruments.stepped import ALIVE, take_step
 from torchrisk.models import Model
+from torchrisk.models.currencies import seen_by
 from torchrisk.models.stepping import with_terms
 from torchrisk.times import CALENDAR_DAYS, INSTANT, date_at
 
@@ -39,7 +40,7 @@ def seasoned(model: Model, portfolio: Portfolio) -> Portfolio:
     dated = [index for index, position in enumerate(portfolio) if position.instrument.is_dated()]
     positions, notes = list(portfolio), dict[str, list[str]]()
     for index in dated:
-        position, past = positions[index], _Past(model, portfolio)
+        position, past = positions[index], _Past(seen_by(model, positions[index].instrument), portfolio)
         name = portfolio.describe(index) + f" ({position.id})" * bool(position.id and position.origin)
         try:
             positions[index] = replace(position, instrument=past.replayed(position.instrument))
@@ -82,7 +83,7 @@ class _Past:
 
     def _ended(self, item: Instrument, owed: float) -> Instrument:
         self.notes = {_OWED if owed else _ENDED: None}
-        return Ended(item.symbol, owed)
+        return with_terms(Ended(item.symbol, owed), {"paid_in": item.paid_in} if item.paid_in else {})
 
     def _initials(self, item: Any) -> tuple[float, ...]:
         """None are needed if it is struck today."""

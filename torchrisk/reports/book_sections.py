@@ -11,7 +11,7 @@ from torchrisk.estimators.greek_results import Greek
 from torchrisk.estimators.result import Contribution
 from torchrisk.estimators.sensitivities import EXPIRY_SPANS
 from torchrisk.instruments import Portfolio
-from torchrisk.pricing.derivatives import BY_EXPIRY, GREEKS
+from torchrisk.pricing.derivatives import BY_EXPIRY, BY_PILLAR, GREEKS, pillars
 from torchrisk.reports.book_tables import in_words, position_name, type_name
 from torchrisk.reports.figures import amount, rounded
 from torchrisk.reports.groups import GroupShare, grouped_contributions
@@ -74,7 +74,8 @@ def sensitivities(problem: PortfolioProblem, result: Result, engine: Engine | No
     quick = copy.copy(problem)
     quick.pricing = "auto"
     try:
-        names = *GREEKS[1:], BY_EXPIRY
+        has_curves = any(own.instrument.is_on_curves for own in problem.portfolio) and bool(pillars(problem.model))
+        names = *GREEKS[1:], BY_EXPIRY, *[BY_PILLAR] * (has_curves and len(problem.layout.tabulated) < _MOST_ROWS)
         found = greeks(
             quick, names=names, budget=_GREEK_PATHS, seed=result.seed, confidence=result.confidence, engine=engine
         )
@@ -103,7 +104,15 @@ def sensitivities(problem: PortfolioProblem, result: Result, engine: Engine | No
     paths = f" Simulated positions took {found.inner_samples:,} paths: torchrisk greeks narrows their intervals."
     own_warnings = [note(text) for text in found.warnings if text not in problem.warnings]
     shown = _long_table(header, rows, len(order), "rows", (0,), first=25)
-    return join([note(units + paths * bool(found.inner_samples)), shown, *_vegas(cells, order), *own_warnings])
+    return join(
+        [
+            note(units + paths * bool(found.inner_samples)),
+            shown,
+            *_vegas(cells, order),
+            *_dv01s(cells.get("", {})),
+            *own_warnings,
+        ]
+    )
 
 
 def _vegas(cells: Mapping[str, Mapping[str, tuple[float, float]]], order: Sequence[str]) -> list[Html]:
@@ -121,6 +130,20 @@ def _vegas(cells: Mapping[str, Mapping[str, tuple[float, float]]], order: Sequen
     return [tag("h3", "Vega by expiry, 1 point"), _long_table(header, rows, len(symbols), "rows", (0,))] * bool(rows)
 
 
+def _dv01s(totals: Mapping[str, tuple[float, float]]) -> list[Html]:
+    found = {
+        name.removeprefix("rho_").replace("_", " "): own for name, own in totals.items() if name.startswith("rho_")
+    }
+    ends = min([0.0, *(own[0] for own in found.values())]), max([0.0, *(own[0] for own in found.values())])
+    scale = max(map(abs, ends))
+    rows = [
+        [name, _with_margin(*own, scale), bar(own[0], *ends)]
+        for name, own in found.items()
+        if abs(own[0]) > 1e-9 * scale
+    ]
+    return [tag("h3", "Rho by pillar, 1 bp"), table(["Pillar", "Book", ""], rows)] * bool(rows)
+
+
 def causes(shares: Sequence[Cause], result: Result) -> Html:
     if not shares:
         return note("This run has none. It needs VaR or ES, and with moving vols and simulated positions, auto.")
@@ -133,7 +156,7 @@ def causes(shares: Sequence[Cause], result: Result) -> Html:
     ]
     meaning = (
         "Time is the loss if nothing moves. Vols are what their moves add in the scenarios that make the measure, and "
-        "prices are the rest."
+        "prices, with rates and currencies, are the rest."
     )
     return join([note(meaning), table(["", "Prices", "Implied vols", "Time"], rows)])
 
@@ -253,7 +276,7 @@ def _with_margin(value: float, margin: float, scale: float) -> Html:
 def _unit(row: Greek, spots: Mapping[str, float]) -> float:
     """What turns a Greek per unit change into one for the report's move."""
     if row.greek not in ("delta", "gamma"):
-        return {"theta": 1 / CALENDAR_DAYS, "rho": 1e-4}.get(row.greek, 0.01)
+        return {"theta": 1 / CALENDAR_DAYS, "rho": 1e-4}.get(row.greek.partition("_")[0], 0.01)
     legs = [spots[symbol] / 100 for symbol in row.symbol.split("|")]
     return legs[0] if row.greek == "delta" else legs[0] * legs[-1]
 

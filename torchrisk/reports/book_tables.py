@@ -29,12 +29,18 @@ def in_words(portfolio: Portfolio, index: int) -> str:
     """A position as a trader would say it, such as "-12 ALDER 2026-03-20 130 call"."""
     position = portfolio.positions[index]
     item, kind = position.instrument, type_name(position).replace("_", " ")
-    if not item.symbols:
-        return f"{position.quantity:,.10g} cash"
+    if not item.symbols and not item.is_on_curves:
+        return f"{position.quantity:,.10g} {f'{item.paid_in} ' * bool(item.paid_in)}cash"
     words = [f"{position.quantity:,.10g}", item.symbol]
     if item.expiry < math.inf:
         days = f"{item.expiry.count}d" if isinstance(item.expiry, TradingDays) else None
         words.append(days or str(date_at(portfolio.asof, item.expiry) or f"{item.expiry:.4g}y"))
+    if item.is_on_curves and hasattr(item, "end"):
+        rates = [
+            f"{100 * vars(item)[name]:.6g}%" for name in ("fixed_rate", "coupon", "strike") if vars(item).get(name)
+        ]
+        end = f"{item.end:.4g}y" if isinstance(item.end, float) else item.end
+        return " ".join([*words, *rates, kind, f"to {end}"])
     if isinstance(strike := getattr(item, "strike", None), float):
         words.append(f"{strike:.10g}")
     words.append(kind.removeprefix("american ") + "s" * (kind == "share" and abs(position.quantity) != 1))
@@ -61,9 +67,14 @@ def model_in_words(model: Model) -> str:
     law = "" if model.law is None else f" with scenarios by {model.law if has_own_name else type(model.law).__name__}"
     vols = "moving implied vols" if model.vol_columns else "" if model.variance_columns else "still implied vols"
     rate = "a zero curve" if model.curve else f"a rate of {100 * model.rate:g}%"
+    rate += f" for {model.currency}, in which results are" * bool(model.currency)
     count = sum(map(len, model.schedules))
     dividends = f"{count:,} cash dividend{'s' * (count > 1)}" * bool(count)
-    return ", ".join(filter(None, [" and ".join(kinds) + law, vols, rate, dividends]))
+    if all(model.tenors):
+        return f"{'Normal moves of the curve' if len(model.tenors) > 1 else 'Hull-White' if model.vol.any() else 'Still rates'}{law}, {rate}"
+    return ", ".join(
+        filter(None, [" and ".join(kinds) + law, vols, rate, "Hull-White" * bool(model.hull_white), dividends])
+    )
 
 
 def contributions_csv(result: Result, portfolio: Portfolio) -> bytes:

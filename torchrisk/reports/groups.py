@@ -29,7 +29,8 @@ def grouped_contributions(result: Result, portfolio: Portfolio) -> list[GroupSha
         sums: dict[tuple[str, float], dict[str, list[float]]] = {}
         for item in result.contributions:
             position = portfolio.positions[item.position]
-            usual = "|".join(position.instrument.symbols) or "cash" if by == UNDERLYING else ""
+            held = position.instrument
+            usual = ("|".join(held.symbols) or (held.symbol if held.is_on_curves else "cash")) * (by == UNDERLYING)
             own = sums.setdefault((item.name, item.parameter), {}).setdefault(
                 (position.labels or {}).get(by) or usual, [0, 0]
             )

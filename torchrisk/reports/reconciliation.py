@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from torchrisk.errors import printable
 from torchrisk.instruments import Position
+from torchrisk.models.currencies import exchange_rate
 from torchrisk.reports.book_tables import csv_table, heading, in_words, model_in_words, position_name, type_name
 from torchrisk.reports.terminal import console, print_warnings
 from torchrisk.simulation.reconciliation import Reconciliation
@@ -54,7 +55,11 @@ def _figures(found: Reconciliation) -> Iterator[tuple[float | None, float | None
     for position, value, *_ in found.rows:
         item = position.instrument
         asset = found.model.index(item.symbols[0]) if len(item.symbols) == 1 else None
-        price = value / position.units if value is not None and position.units else None
+        price = (
+            value / exchange_rate(found.model, item.paid_in) / position.units
+            if value is not None and position.units
+            else None
+        )
         yield (None, None, price) if asset is None else (spots[asset], item.implied_vol or vols[asset], price)
 
 

@@ -159,6 +159,9 @@ def _basis(book: PortfolioProblem | None, settings: Mapping[str, Any]) -> list[l
     if (days := getattr(model.law, "vols", None)) is not None and model.law_moves_vols:
         seen = int(days.is_observed[model.law.columns(model)].sum())  # type: ignore[union-attr]
         vols += f". {seen} of {len(model.vol_columns)} follow their own history, and any others the rule from returns"
+    rate += "".join(
+        f"; {name}: {', '.join(f'{x:.3%}' for x in own.rates.values())}" for name, own in model.curves.items()
+    )
     rows += [["Horizon", horizon], ["Model", model_in_words(model)], ["Rate", rate], ["Scenarios", scenarios]]
     return rows + [["Implied vols", vols]] * (not model.variance_columns)
 

@@ -11,6 +11,7 @@ from torchrisk.instruments import Portfolio
 from torchrisk.instruments.european import PHYSICAL
 from torchrisk.models import Model
 from torchrisk.models.base import MONEYNESS
+from torchrisk.models.currencies import exchange_rate, seen_by
 from torchrisk.models.historical import FilteredDays
 from torchrisk.times import date_at
 
@@ -67,7 +68,7 @@ def book_warnings(model: Model, portfolio: Portfolio) -> Iterator[str]:
 
 def _vol_warnings(model: Model, portfolio: Portfolio) -> Iterator[str]:
     options = (position.instrument for position in portfolio if position.units and len(position.instrument.dates()))
-    held = {model.index(symbol) for item in options for symbol in item.symbols}
+    held = {model.index(symbol) for item in options if not item.is_linear for symbol in item.symbols}
     still = [at for at in sorted(held) if not (model.surfaces[at] and at in model.vol_columns)]
     if still and model.sticky == MONEYNESS:
         yield (
@@ -102,9 +103,9 @@ def held_warnings(
     for index, (position, value) in enumerate(zip(portfolio, values, strict=True)):
         item: Any = position.instrument
         if item.has_exercise_boundary and item.settlement == PHYSICAL and position.units:
-            asset = model.index(item.symbols[0])
-            if abs(value / position.units - item.sign * (spots[asset] - item.strike)) < 1e-6 * spots[asset]:
-                carry = item.sign * (float(model.dividend[asset]) * spots[asset] - model.rate * item.strike)
+            asset, own, rate = model.index(item.symbols[0]), seen_by(model, item), exchange_rate(model, item.paid_in)
+            if abs(value / rate / position.units - item.sign * (spots[asset] - item.strike)) < 1e-6 * spots[asset]:
+                carry = item.sign * (float(own.dividend[asset]) * spots[asset] - own.rate * item.strike) * rate
                 forgone += position.units * max(carry, 0) * min(horizon, item.expiry)
                 rows.append(portfolio.describe(index))
     if forgone and abs(forgone) > _MATERIAL * spread():

@@ -7,6 +7,7 @@ from statistics import NormalDist
 from torchrisk.errors import listing
 from torchrisk.instruments import TYPES, Instrument, Portfolio, Position
 from torchrisk.models import Model
+from torchrisk.models.currencies import exchange_rate
 from torchrisk.simulation.stated_units import LEVELS, level
 
 # A mark may be stale, and an option's vol may be for another rate.
@@ -38,7 +39,10 @@ def doubts(model: Model, portfolio: Portfolio, values: Sequence[float | None]) -
             spots[name] = level(model, item)
         spot = spots[name]
         if position.stated is not None and value is not None and position.units:
-            yield from ((index, *found) for found in _against_the_row(position, value, spot))
+            # A statement may give a foreign position's value in either currency.
+            both = value / exchange_rate(model, item.paid_in), value
+            found = [list(_against_the_row(position, own, spot)) for own in dict.fromkeys(both)]
+            yield from ((index, *own) for own in found[0] if all(found))
         # An option that is entered as down when it is up would otherwise vanish from the book unnoticed.
         if spot and item.is_touched(spot):
             yield index, TOUCHED, f"{item.symbol} at {spot:,.8g}"

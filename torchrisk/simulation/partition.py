@@ -5,7 +5,9 @@ from collections.abc import Iterable
 
 from torchrisk.instruments import Portfolio
 from torchrisk.models import Model
+from torchrisk.models.currencies import conversion
 from torchrisk.pricing.batches import StateColumns
+from torchrisk.pricing.curve_greeks import curve_factors
 from torchrisk.pricing.deliveries import deliveries
 from torchrisk.proxies.parts import Part
 
@@ -28,6 +30,12 @@ def partition(
         assets = tuple(map(model.index, instrument.symbols))
         fixed = {own.column for own in deliveries(instrument, model, horizon, states)} - set(assets)
         factors, driver = (*assets, *sorted(fixed), *states.get(member, ())), profile.driver
+        if instrument.is_on_curves:
+            factors = tuple(curve_factors(model, instrument.currencies))
+        elif pairs := [at for at, _ in conversion(model, instrument.paid_in) if at not in assets]:
+            driver, count = driver or ((1.0,) if len(factors) == 1 else None), len(assets)
+            factors = *assets, *pairs, *factors[count:]
+            driver = driver and (*driver[:count], *[0.0] * len(pairs), *driver[count:])
         if len(instrument.dates()) and (own := [variances[asset] for asset in assets if asset in variances]):
             driver = driver or ((1.0,) if len(factors) == 1 else None)
             factors, driver = (*factors, *own), driver and (*driver, *[0.0] * len(own))

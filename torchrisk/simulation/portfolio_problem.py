@@ -14,6 +14,7 @@ from torchrisk.models import Model
 from torchrisk.noise import Noise, Stream
 from torchrisk.noise.streams import CPU
 from torchrisk.pricing.batches import Fixing, check_dates
+from torchrisk.pricing.curve_errors import curve_errors
 from torchrisk.pricing.grid_values import GridError, GridValues, crowded
 from torchrisk.pricing.known_pricer import KnownPricer
 from torchrisk.pricing.layout import BookLayout
@@ -21,6 +22,7 @@ from torchrisk.pricing.repricing import REPRICING, scenario_cost
 from torchrisk.pricing.valuers import FORMULA, GRID, PATHS, valuer
 from torchrisk.simulation.allocation import GroupSampler
 from torchrisk.simulation.book_warnings import book_warnings, held_warnings
+from torchrisk.simulation.currencies import rate_warnings
 from torchrisk.simulation.devices import resolve_device, resolve_dtype
 from torchrisk.simulation.doubts import doubt_warnings, doubts
 from torchrisk.simulation.engine import Engine, LocalEngine, threads_of
@@ -81,7 +83,8 @@ class PortfolioProblem:
         self.horizon = self.period.years
         self.portfolio = prepared(self.model, portfolio, self.horizon, self.pricing)
         check_dates(self.portfolio)
-        self.warnings = [*model.warnings, *self.portfolio.warnings, *book_warnings(self.model, self.portfolio)]
+        self.warnings = [*self.model.warnings, *self.portfolio.warnings, *book_warnings(self.model, self.portfolio)]
+        self.warnings += rate_warnings(self.model, self.portfolio, self.horizon)
 
         self._source = ScenarioSource(self.model, self.portfolio, self.horizon, CPU)
         solved = self._choose_valuers()
@@ -93,6 +96,11 @@ class PortfolioProblem:
         self._factor = math.exp(-number("rate x horizon", interest, least=-500)) if discount else 1.0
 
         self._build(CPU, self.dtype)
+        if any(position.instrument.is_on_curves and position.instrument.flows.options for position in self.portfolio):
+            scenarios = self.scenarios(256, Stream(0, ("curves",)).noise())
+            worst = scenarios[self.known_loss(scenarios).argsort()[[0, -3, -1]]]
+            errors = curve_errors(self.model, self.portfolio, self.horizon, worst.T, self.position_values)
+            self.grid_error = GridError(*map(sum, zip(self.grid_error, errors, strict=True)))
         values = self.position_values.tolist()
         found = list(doubts(self.model, self.portfolio, values))
         self.warnings[:0] = [*doubt_warnings(self.portfolio, found), *horizon_warnings(horizon)]
@@ -206,7 +214,7 @@ class PortfolioProblem:
         self._known = KnownPricer(self.layout, dict.fromkeys(known, 0), 1)
         # Kernels pass over a block so few times that a longer one gains more, in the threads' waits, than it loses.
         self.width = self._paths.width / (2 if self._paths.is_fused else 1)
-        self.scenario_width = max(self._source.width, 4 * self._known.formulas.width)
+        self.scenario_width = max(self._source.width, 4 * self._known.width)
         whole = sum(self._simulated.costs) or 1.0
         self.group_costs = [cost / whole for cost in self._simulated.costs]
         by_formula = (portfolio.positions[member].instrument for member in self._known.formulas.members)

@@ -14,14 +14,16 @@ from torchrisk.instruments.base import stated_terms
 from torchrisk.instruments.european import CASH
 from torchrisk.instruments.exercise import Policy
 from torchrisk.models import Model
+from torchrisk.models.currencies import seen_by, seen_in, with_drifts
 from torchrisk.models.stepping import with_terms
+from torchrisk.pricing.batches import by_currency
 from torchrisk.pricing.exercise import with_regressed_policy
 from torchrisk.pricing.grid import Grid, GridOption
 from torchrisk.pricing.implied_vols import implied_vols
 from torchrisk.pricing.marks import at_quoted_vols
 from torchrisk.pricing.seasoning import seasoned
+from torchrisk.simulation.currencies import own_market, with_flows
 from torchrisk.simulation.horizon import Horizon, at_trading_variance, horizon_of, on_the_calendar
-from torchrisk.simulation.stated_units import in_market_units
 from torchrisk.times import INSTANT
 
 _HIGH_VOL = 3.0
@@ -31,10 +33,10 @@ def understood(
     model: Model, portfolio: Portfolio, time: float, calendar: str | None, threads: int
 ) -> tuple[Model, Portfolio, Horizon]:
     """The model of the book's own symbols, the book in its units and on its calendar, and the horizon."""
-    portfolio.require_symbols(model.symbols, "the model")
-    model = model.subset(portfolio.symbols or model.symbols[:1])
-    period, portfolio = horizon_of(time, model, portfolio, calendar), in_market_units(model, portfolio)
+    model, portfolio = own_market(model, portfolio)
+    period = horizon_of(time, model, portfolio, calendar)
     model.clock = period.clock
+    model, portfolio = with_drifts(model, period.years), with_flows(model, portfolio)
     if model.clock is None or calendar is None:
         return model, at_quoted_vols(model, with_implied_vols(model, seasoned(model, portfolio), threads)), period
     portfolio = with_implied_vols(model, seasoned(model, on_the_calendar(model, portfolio, calendar)), threads)
@@ -59,7 +61,9 @@ def with_implied_vols(model: Model, portfolio: Portfolio, threads: int = 1) -> P
         for index, item, price in quoted
         if (terms := with_least_policy(item, model).grid_terms(model)) is not None
     }
-    vols = dict(zip(usable, implied_vols(model, list(usable.values()), threads), strict=True)) if usable else {}
+    vols: dict[int, float | None] = {}
+    for currency, own in by_currency(portfolio, usable).items():
+        vols |= zip(own, implied_vols(seen_in(model, currency), [usable[at] for at in own], threads), strict=True)
     for index, item, _ in quoted:
         terms_with_vol: dict[str, Any] = {"implied_vol": vols.get(index)}
         positions[index] = replace(
@@ -102,7 +106,8 @@ def prepared(
             ):
                 on_grid += [index] * (not ready.has_closed_form(model, 0.0))
             else:
-                ready = _with_policy(item.prepared(model, fitted), model, horizon, fitted, is_bounded)
+                own, known = seen_by(model, item), fitted.setdefault(item.paid_in, {})
+                ready = _with_policy(item.prepared(own, known), own, horizon, known, is_bounded)
         except InputError as error:
             raise InputError(f"{portfolio.describe(index)}: {error}") from None
         if ready is not item:
@@ -145,7 +150,7 @@ def _add_boundaries(model: Model, positions: list[Position], members: list[int],
             dates = [(time, time - JUST_BEFORE * bool(paid)) for time, paid in item.last_chances(model, horizon)]
         if dates:
             wanted.append((member, item, dates))
-            options.append(GridOption(asset, vol, terms))
+            options.append(GridOption(asset, vol, terms, item.paid_in))
     for (member, item, dates), events in zip(wanted, Grid(model, options).regions() if options else (), strict=True):
         times, own = np.array(dates).T
         prices = torch.from_numpy(events[np.searchsorted(events[:, 0], times - INSTANT), 1:])

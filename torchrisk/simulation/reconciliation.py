@@ -8,6 +8,7 @@ from torchrisk.market.calendar import DEFAULT_CALENDAR
 from torchrisk.models import Model
 from torchrisk.pricing.valuers import PATHS, valuer
 from torchrisk.simulation.book_warnings import book_warnings
+from torchrisk.simulation.currencies import rate_warnings
 from torchrisk.simulation.doubts import doubt_warnings, doubts
 from torchrisk.simulation.engine import Engine, LocalEngine, threads_of
 from torchrisk.simulation.horizon import Horizon, checked_horizon, horizon_warnings
@@ -63,5 +64,15 @@ def reconcile(
         rows[at].doubts.extend({kind} - {*rows[at].doubts})
     first = [*doubt_warnings(book, found), *horizon_warnings(horizon)]
     return Reconciliation(
-        model, book, period, rows, [*first, *model.warnings, *book.warnings, *book_warnings(model, book)]
+        model,
+        book,
+        period,
+        rows,
+        [
+            *first,
+            *model.warnings,
+            *book.warnings,
+            *book_warnings(model, book),
+            *rate_warnings(model, book, period.years),
+        ],
     )

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchrisk.instruments import Portfolio
 from torchrisk.models import History, Model, RealWorld
+from torchrisk.models.currencies import converted
 from torchrisk.noise import Noise
 from torchrisk.pricing.advance import payments, states
 from torchrisk.pricing.batches import Batch, Fixing, StateColumns, batches
@@ -99,7 +100,7 @@ class _Course:
         self._places = [(steps.to(device), leg.to(device)) for leg in traced]
         self._count, self._accrual = len(first.state_names(end)), None
         if first.expiry <= end + INSTANT:
-            self._accrual = model.interest(tables.expiries, end).exp()[:, None].to(device)
+            self._accrual = tables.model.interest(tables.expiries, end).exp()[:, None].to(device)
 
     def __call__(self, history: History, before: Tensor) -> Tensor:
         positions = Positions(self._timeline.batch, Everything(before))
@@ -119,7 +120,8 @@ class _Course:
         events = self._timeline.events(positions, observed, is_priced=False)
         if self._accrual is None:
             return states(positions, events, self._count).reshape(-1, before.shape[1]).double()
-        return payments(positions, events).expand(len(self._accrual), before.shape[1], 1)[..., 0] * self._accrual
+        paid = payments(positions, events).expand(len(self._accrual), before.shape[1], 1)[..., 0] * self._accrual
+        return converted(paid, self._timeline.batch.pairs, history.final)
 
 
 class ScenarioSource:
@@ -127,7 +129,10 @@ class ScenarioSource:
 
     def __init__(self, model: Model, portfolio: Portfolio, horizon: float, device: torch.device) -> None:
         items = [position.instrument for position in portfolio]
-        has_paid = [item.expiry <= horizon + INSTANT and not item.delivery_dates(model, horizon) for item in items]
+        has_paid = [
+            item.expiry <= horizon + INSTANT and not (item.is_on_curves or item.delivery_dates(model, horizon))
+            for item in items
+        ]
         self.live = [index for index, paid in enumerate(has_paid) if not paid]
         """Numbers of the positions that outlive the horizon, if only as the shares that they deliver."""
         self.fixings, columns = fixings(model, portfolio, horizon)

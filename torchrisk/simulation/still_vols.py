@@ -11,6 +11,7 @@ from torchrisk.instruments import Portfolio
 from torchrisk.market.dupire import vegas
 from torchrisk.models import Model
 from torchrisk.models.base import VOL_DECAY
+from torchrisk.models.currencies import exchange_rate
 from torchrisk.models.moving_vols import term_power
 from torchrisk.models.vol_days import usual_move
 from torchrisk.noise import Stream
@@ -54,12 +55,14 @@ def _exposures(model: Model, book: Portfolio, horizon: float) -> torch.Tensor:
     spots = model.spot.tolist()
     for position in book:
         item = position.instrument
-        if not position.units or not len(item.dates()) or item.expiry <= horizon:
+        if not position.units or not len(item.dates()) or item.is_linear or item.expiry <= horizon:
             continue
         if terms := item.may_deliver and item.grid_terms(model):
             asset = model.index(item.symbols[0])
             deviation = model.pricing_vol(asset, item.implied_vol) * math.sqrt(item.expiry - horizon)
-            weight = position.units * spots[asset] * term_power(item.expiry, VOL_DECAY)
+            weight = (
+                position.units * spots[asset] * exchange_rate(model, item.paid_in) * term_power(item.expiry, VOL_DECAY)
+            )
             plain.append((asset, math.log(terms.strike / spots[asset]), max(deviation, 1e-9), weight))
         else:
             others.append(position)

@@ -11,6 +11,7 @@ from scipy import special
 from torch import Tensor
 
 from torchrisk.errors import InputError, number, probability, whole_number
+from torchrisk.market.currencies import pair_of
 from torchrisk.models import Model
 from torchrisk.names import Names
 from torchrisk.simulation.engine import Engine, LocalEngine
@@ -21,7 +22,10 @@ from torchrisk.simulation.valuation import SCRAMBLES, Valuation, value_today
 OTHERS = "*"
 
 Shock = float | Mapping[str, float]
-"""One number for every symbol, or a mapping in which "*" stands for those that it does not name."""
+"""One number for every symbol, or a mapping in which "*" stands for those that it does not name.
+
+A pair of currencies or a point of a curve moves only if it is named.
+"""
 
 
 @dataclass(frozen=True)
@@ -106,6 +110,8 @@ def _by_symbol(shock: Shock) -> dict[str, float]:
 def _per_asset(shock: Shock, model: Model) -> Tensor:
     given, names = _by_symbol(shock), Names(model.symbols)
     sizes = torch.full_like(model.spot, given.pop(OTHERS, 0.0))
+    pairs = (model.currency and pair_of(symbol) for symbol in model.symbols)
+    sizes[[at for at, own in enumerate(zip(model.tenors, pairs, strict=True)) if any(own)]] = 0
     for symbol, size in given.items():
         if (asset := names.find(symbol)) is not None:
             sizes[asset] = size

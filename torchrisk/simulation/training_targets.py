@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrisk.errors import is_out_of_memory
 from torchrisk.instruments import Instrument, Portfolio, Position
+from torchrisk.models.stepping import with_terms
 from torchrisk.noise import Noise, Stream
 from torchrisk.noise.streams import CPU
 from torchrisk.pricing.batches import StateColumns
@@ -117,7 +118,11 @@ class BookTargets(TrainingTargets):
         """The pricer, and where its rows go in [parts x slots]: a slot for the value, then one for each price."""
         pricer = GreekPricer(self._layout, ("value", "delta"), list(self._numbers))
         slots = 1 + max(1, *(len(part.spots) for part in self.parts))
-        targets = [self._numbers[row.member] * slots + (1 + row.legs[0] if row.legs else 0) for row in pricer.rows]
+        numbers = (self._numbers[row.member] for row in pricer.rows)
+        targets = [
+            number * slots + (1 + self.parts[number].factors.index(row.assets[0]) if row.assets else 0)
+            for number, row in zip(numbers, pricer.rows, strict=True)
+        ]
         return pricer, torch.tensor(targets, dtype=torch.long, device=self._layout.device), slots
 
     def _prices(self, parts: Sequence[int]) -> Callable[[Tensor], Tensor]:
@@ -157,7 +162,10 @@ class _PartValues(torch.nn.Module):
 
 def _stand_in(instrument: Instrument, problem: PortfolioProblem) -> Instrument | None:
     """The contract if it has a closed form, or else the plain option of the same strike and expiry, if any."""
-    return instrument if instrument.has_closed_form(problem.model, problem.horizon) else instrument.stand_in()
+    if instrument.has_closed_form(problem.model, problem.horizon):
+        return instrument
+    own = instrument.stand_in()
+    return with_terms(own, {"paid_in": instrument.paid_in}) if own and instrument.paid_in else own
 
 
 def training_targets(problem: Problem, stream: Stream, *, whole: bool = False) -> TrainingTargets:

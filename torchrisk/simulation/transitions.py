@@ -9,8 +9,10 @@ from torch import Tensor
 
 from torchrisk.errors import InputError
 from torchrisk.models.correlation import root_among
+from torchrisk.models.currencies import conversion, converted, seen_in
 from torchrisk.models.moving_vols import joint_correlation
 from torchrisk.noise import Noise
+from torchrisk.pricing.batches import by_currency
 from torchrisk.simulation.portfolio_problem import PortfolioProblem
 from torchrisk.simulation.scenarios import Passage, label
 from torchrisk.times import INSTANT
@@ -118,6 +120,16 @@ class Transition:
         self._written, self._kept = (torch.tensor(own, dtype=torch.long, device=device) for own in (written, kept))
         self.width, self.duration = passage.world.width + len(chain.factors), passage.world.duration
         self._interest = math.exp(model.interest(start, end))
+        self._foreign = [
+            (
+                [chain.paid_rows[at] for at in own],
+                math.exp(seen_in(model, name).interest(start, end)),
+                conversion(model, name),
+            )
+            for name, own in by_currency(portfolio, chain.paid_rows).items()
+            if name is not None
+        ]
+        """Payments stay in their own currency: their rows, its interest, and its pairs."""
 
     def __call__(self, state: Tensor, noise: Noise, returns: Tensor | None = None) -> Tensor:
         """From [rows, paths] to the same. Log `returns` [assets, paths] take the place of a law's own."""
@@ -130,6 +142,9 @@ class Transition:
         if self._chain.paid_rows:
             cash = len(self._chain.factors) - 1
             result[cash:] = state[cash:] * self._interest
+        for rows, interest, pairs in self._foreign:
+            assets = len(passed.market[0])
+            result[rows] = converted(state[rows] * interest, pairs, passed.market[0] / state[:assets])
         return result.index_copy_(0, self._written, torch.cat([passed.fixings, *passed.states, *passed.payments]))
 
 

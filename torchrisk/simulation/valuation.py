@@ -11,8 +11,10 @@ from torch import Tensor
 from torchrisk.errors import SimulationError
 from torchrisk.instruments import Portfolio
 from torchrisk.models import Model
+from torchrisk.models.currencies import conversion, converted
 from torchrisk.noise import Sobol, Stream
 from torchrisk.noise.streams import CPU
+from torchrisk.pricing.curve_pricer import curve_values
 from torchrisk.pricing.formula_pricer import FormulaPricer
 from torchrisk.pricing.grid import Grid
 from torchrisk.pricing.grid_values import grid_option
@@ -59,16 +61,21 @@ def value_today(
     `solved` is the value and error of one unit of each position on the grid, if that has been solved already.
     """
     members: dict[str, list[int]] = {FORMULA: [], GRID: [], PATHS: []}
-    for index, position in enumerate(portfolio):
-        members[valuer(position.instrument, model, 0.0)].append(index)
+    on_curves: list[int] = []
+    for index, item in enumerate(position.instrument for position in portfolio):
+        (on_curves if item.is_on_curves else members[valuer(item, model, 0.0)]).append(index)
     spots = (model.today if factors is None else factors)[:, None]
     formulas = FormulaPricer(model, portfolio, members[FORMULA], 0.0, {}, CPU)
     values, totals = spots.new_zeros(len(portfolio)), spots.new_zeros(SCRAMBLES)
     values[formulas.members] = formulas.position_values(spots)[:, 0]
-    grid_errors = torch.zeros_like(values)
+    values[on_curves], grid_errors = (
+        curve_values(model, portfolio, on_curves, 0.0, spots[:, 0]),
+        torch.zeros_like(values),
+    )
     if members[GRID]:
         solved = solved or _solved(model, portfolio, members[GRID], spots[:, 0], threads_of(engine))
-        units = values.new_tensor([portfolio.positions[member].units for member in members[GRID]])
+        held, rates = map(portfolio.positions.__getitem__, members[GRID]), spots[:, 0].tolist()
+        units = values.new_tensor([converted(x.units, conversion(model, x.instrument.paid_in), rates) for x in held])
         pairs = values.new_tensor([solved[member] for member in members[GRID]])
         values[members[GRID]], grid_errors[members[GRID]] = pairs.T * units
     by_share: dict[float, list[int]] = {}

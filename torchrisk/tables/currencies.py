@@ -1,6 +1,7 @@
-"""The currencies that a table names. They are not converted, so several of them are worth a warning."""
+"""The currencies that a table names. Several are worth a warning, which a model with a currency takes back."""
 
 from torchrisk.errors import listing
+from torchrisk.market.currencies import MINOR, UNCONVERTED
 from torchrisk.tables.numbers import MISSING
 from torchrisk.tables.table import Table
 
@@ -8,12 +9,10 @@ CURRENCY_TITLES = (
     *("ccy", "currency_primary", "currency_code", "local_currency", "trading_currency", "price_currency"),
     *("curr", "crncy", "curcdd"),
 )
-MINOR = dict.fromkeys(("GBp", "GBX", "GBx", "gbx"), "GBP") | {"ZAc": "ZAR", "ZAC": "ZAR", "ILA": "ILS", "USX": "USD"}
-"""Hundredths of a currency, and the currency."""
 
 
 def currency_warning(source: str, found: set[str]) -> list[str]:
-    return [f"{source} is in {listing(sorted(found))}. Amounts are added up with no conversion."] * (len(found) > 1)
+    return [f"{source} is in {listing(sorted(found))}. {UNCONVERTED}"] * (len(found) > 1)
 
 
 def mixed_currencies(table: Table) -> list[str]:

@@ -38,6 +38,8 @@ _MONTHS = (
     "november novembre noviembre novembro",
     "december dezember décembre diciembre dicembre dezembro",
 )
+_TENOR = re.compile(r"(\d{1,5}(?:\.\d+)?)[ _-]?(d|w|m|y)[a-z]*", re.IGNORECASE)
+_UNITS = {"d": 1 / 365, "w": 7 / 365, "m": 1 / 12, "y": 1.0}
 _SERIAL = re.compile(r"[2-7]\d{4}([.,]\d+)?")
 _SERIAL_EPOCH = datetime.date(1899, 12, 30)
 _UNIX = re.compile(r"([3-9]\d{8}|[12]\d{9})(000){0,3}")
@@ -47,6 +49,15 @@ _UNIX = re.compile(r"([3-9]\d{8}|[12]\d{9})(000){0,3}")
 def looks_like_date(cell: str) -> bool:
     text = unicodedata.normalize("NFKC", cell)
     return any(pattern.fullmatch(text) for pattern in (_YEAR_FIRST, _COMPACT, _YEAR_LAST, _SERIAL, _UNIX, *_NAMED))
+
+
+def tenor_years(text: str) -> float | None:
+    """
+    >>> tenor_years("3 Mo"), tenor_years("10Y"), tenor_years("10")
+    (0.25, 10.0, None)
+    """
+    match = _TENOR.fullmatch("1d" if text.upper() in ("ON", "O/N") else text)
+    return float(match[1]) * _UNITS[match[2].lower()] if match else None
 
 
 def parse_date(text: str, dayfirst: bool | None) -> datetime.date:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchrisk.errors import InputError, listing, whole_number
+from torchrisk.market.currencies import tenor_of
 from torchrisk.tables.limits import require_within
 from torchrisk.tables.prices import Prices
 from torchrisk.times import TRADING_DAYS
@@ -38,6 +39,8 @@ class PriceHistory:
 
     @classmethod
     def of(cls, prices: Prices, symbols: Iterable[str] | None) -> "PriceHistory":
+        symbols = [symbols] if isinstance(symbols, str) else list(symbols or ())
+        prices = prices.with_pairs(symbols)
         names = chosen_symbols(prices, symbols)
         require_within(f"the model from {prices.source}", assets=len(names))
         adjusted = prices.closes(names)
@@ -169,7 +172,9 @@ class PriceHistory:
             ],
             "no risk is seen in those that never moved in the window:": [name for at, name in rows if not moves[at]],
             "stale prices understate the risk of": [
-                f"{name} ({run})" for at, name in rows if moves[at] and (run := self._stale_run(at))
+                f"{name} ({run})"
+                for at, name in rows
+                if moves[at] and not tenor_of(self.symbols[at]) and (run := self._stale_run(at))
             ],
             "unless these moves are real, adjust the closes for them:": self._jumps(),
         }

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from torchrisk.errors import InputError, number
 from torchrisk.models import GBM, ZeroCurve
 from torchrisk.names import Names
-from torchrisk.tables.currencies import mixed_currencies
+from torchrisk.tables.currencies import CURRENCY_TITLES, mixed_currencies
 from torchrisk.tables.limits import require_within
 from torchrisk.tables.numbers import MISSING, Numbers
 from torchrisk.tables.table import Row, Source, Table, named_header, read_table
@@ -23,6 +23,7 @@ _ALIASES = {
     "spot": ("spot_price", "price", "last", "last_price", "close"),
     "vol": ("volatility", "sigma", "implied_vol"),
     "dividend": ("dividend_yield", "div_yield"),
+    "currency": CURRENCY_TITLES,
 }
 _ENTRY = re.compile(r"-?[01]?([.,]\d*)?")
 
@@ -36,15 +37,15 @@ def read_market(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> GBM:
-    """GBM from a file or frame with the columns symbol, spot and vol, and optionally drift and dividend.
+    """GBM from a file or frame with the columns symbol, spot and vol, and optionally drift, dividend and currency.
 
     `correlation` is one number, a matrix in the table's order, or a file or frame with a labelled matrix.
     """
     header = named_header("symbol", "spot", "vol", aliases=_ALIASES, least=2)
     table = read_table(source, header, "the columns symbol, spot and vol", encoding)
     require_within(table.source, assets=len(table.rows))
-    columns = table.columns(("symbol", "spot", "vol"), ("drift", "dividend"), _ALIASES)
-    label = columns.pop("symbol")
+    columns = table.columns(("symbol", "spot", "vol"), ("drift", "dividend", "currency"), _ALIASES)
+    label, currency = columns.pop("symbol"), columns.pop("currency", None)
     # TOTAL in capitals is a ticker.
     table.drop_total(lambda row: row.cells[label].isupper() and bool(row.cells[columns["vol"]]))
     numbers = Numbers(table, columns.values(), decimal)
@@ -72,7 +73,7 @@ def read_market(
         table.warnings += notes
     elif correlation is None and len(symbols) > 1:
         table.warnings.append("No correlation was given, so the assets are independent.")
-    return GBM(
+    model = GBM(
         symbols,
         spot=values["spot"],
         vol=values["vol"],
@@ -83,6 +84,9 @@ def read_market(
         repair_correlation=repair_correlation,
         warnings=table.warnings,
     )
+    cells = ("" if currency is None else row.cells[currency] for row in table.rows)
+    model.currencies = tuple(None if own.lower() in MISSING else own for own in cells)
+    return model
 
 
 def _check_vols(table: Table, column: int, numbers: Numbers) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, get_args
 
 from torchrisk.errors import InputError
-from torchrisk.tables.dates import Dates, looks_like_date
+from torchrisk.tables.dates import Dates, looks_like_date, tenor_years
 from torchrisk.tables.position_columns import NO, YES
 from torchrisk.tables.statements.holdings import WORDS, Holdings
 from torchrisk.tables.table import Ambiguous, Row
@@ -23,7 +23,7 @@ class TermReader:
 
     def __init__(self, held: Holdings, asof: datetime.date, dayfirst: bool | None) -> None:
         self._held, self._asof = held, asof
-        self._dates = Dates(held.table, (at for name, at in held.columns.items() if name in _TIMES), dayfirst)
+        self._dates = Dates(held.table, (at for name, at in held.columns.items() if name in (*_TIMES, "end")), dayfirst)
         self._seen: dict[tuple[str, str, bool], dict[str, Any]] = {}
         self.dated: set[str] = set()
 
@@ -84,6 +84,8 @@ class TermReader:
             times = tuple(self._time(name, own, column, has_past) for own in rows)
             self.dated |= set() if self.dated.isdisjoint(parts) else {cell}
             return times
+        if is_typed(parameter, datetime.date):
+            return self._date_or_years(name, row, column)
         if _is_time(name, parameter):
             time = self._time(name, row, column, has_past)
             return (time,) if name == "dates" else time
@@ -93,6 +95,13 @@ class TermReader:
             raise InputError(f"{self._held.table.where(row, column)}: {cell!r} is not true or false")
         value = self._held.numbers.read(row, column)
         return int(value) if is_typed(parameter, int) and value.is_integer() else value
+
+    def _date_or_years(self, name: str, row: Row, column: int) -> float | datetime.date:
+        """A date stays one, for its calendar."""
+        if looks_like_date(cell := row.cells[column]):
+            self.dated.add(cell)
+            return self._dates.read(row, column)
+        return tenor_years(cell) or self._time(name, row, column, True)
 
     def _time(self, name: str, row: Row, column: int, has_past: bool) -> float:
         """Years from a date, a number of years or trading days such as 10d."""
@@ -124,6 +133,8 @@ class TermReader:
 
 def _is_time(name: str, parameter: inspect.Parameter | None) -> bool:
     """A user's own term of the name start may be anything."""
+    if is_typed(parameter, datetime.date):
+        return True
     return name in _TIMES and (name != "start" or (parameter is not None and parameter.default is None))
 
 

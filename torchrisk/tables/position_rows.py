@@ -9,8 +9,8 @@ from typing import Any
 from torchrisk.errors import InputError
 from torchrisk.instruments import TYPES, Instrument, Position
 from torchrisk.instruments.portfolio import Stated
+from torchrisk.market.currencies import MINOR
 from torchrisk.names import MORNING_ROOTS
-from torchrisk.tables.currencies import MINOR
 from torchrisk.tables.listings import MINI_MULTIPLIER, MULTIPLIER, Listing
 from torchrisk.tables.option_symbols import ListedOption
 from torchrisk.tables.position_cells import TermReader
@@ -20,6 +20,7 @@ from torchrisk.tables.position_shapes import IS_CASH, LEVELS, Shapes
 from torchrisk.tables.stated_values import StatedValues
 from torchrisk.tables.statements.descriptions import doubt_kinds, doubt_terms, read_descriptions
 from torchrisk.tables.statements.holdings import Holdings
+from torchrisk.tables.statements.units import row_currencies
 from torchrisk.tables.table import Ambiguous, Row
 from torchrisk.tables.terms import POSITION_TERMS, Types, contract_terms, copies, make_contract, make_contracts
 
@@ -46,7 +47,7 @@ class RowReader:
         self._forms, self._reader = Forms(held, types, conventions), TermReader(held, asof, dayfirst)
         self._stated = StatedValues(held, bool(held.distinct("currency") - {"", *MINOR}))
         self._shapes, self._asof = Shapes(held, types, conventions.listings, lacks), asof
-        self._priced: set[str] = set()
+        self._priced, self._currencies = set[str](), row_currencies(held)
         self._options = self._shapes.options
         self.positions: dict[int, Position] = {}
         self.faults: dict[int, str] = {}
@@ -93,10 +94,17 @@ class RowReader:
             if name not in terms:
                 raise RowError(None, f"type {form.type!r} needs a value for {name}. Add it")
         terms.setdefault("multiplier", [1.0] * len(rows))
-        percents = self._percents(rows, kind, terms)
-        stated = self._stated(rows, terms, is_size_open=is_size_open and "strike" in terms, percents=percents)
+        if kind.is_on_curves or kind.is_linear:
+            # A price there is not that of a unit, and a future's stated value may be its notional.
+            values = held.figures("market_value", rows) if kind.is_on_curves else [None] * len(rows)
+            pairs = zip(values, held.cells("currency", rows), strict=True)
+            stated = [Stated(value=value, is_in_pence=currency in MINOR) for value, currency in pairs]
+        else:
+            percents = self._percents(rows, kind, terms)
+            stated = self._stated(rows, terms, is_size_open=is_size_open and "strike" in terms, percents=percents)
         fields: Terms = {"quantity": terms["quantity"], "multiplier": terms["multiplier"]}
         fields |= {"stated": stated} if stated else {}
+        fields |= {"currency": [self._currencies.get(row.number) for row in rows]} if self._currencies else {}
         if stated and "implied_vol" in own and "price" not in own:
             fields["price"] = self._prices(rows, kind, terms, stated, is_size_known=bool(option) or not is_size_open)
         if form.listed is not None and option is not None and form.listed.scale != 1:
@@ -218,7 +226,7 @@ class RowReader:
     def _add(self, rows: Sequence[Row], form: Form, terms: Terms, fields: Terms) -> None:
         held, where = self._held, f"{self._held.table.source}, row "
         contracts = make_contracts(form.type, terms, self._types) if min(fields["multiplier"]) > 0 else None
-        names = set(terms["symbol"]) if form.type != "cash" else set()
+        names = set(terms["symbol"]) if form.type != "cash" and not self._types[form.type].is_on_curves else set()
         if contracts is None:
             contracts = [self._contract(row, form, terms, at) for at, row in enumerate(rows)]
             names = {symbol for item in contracts if item is not None for symbol in item.symbols}

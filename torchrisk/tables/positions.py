@@ -9,6 +9,7 @@ from dataclasses import replace
 from torchrisk.errors import InputError, flag, listing, one_of, suggest
 from torchrisk.instruments import Portfolio, Position
 from torchrisk.instruments.european import SETTLEMENTS
+from torchrisk.market.currencies import is_derivable
 from torchrisk.names import Names, Symbols
 from torchrisk.tables.cells import uncollected
 from torchrisk.tables.currencies import currency_warning
@@ -17,10 +18,12 @@ from torchrisk.tables.position_cells import is_typed
 from torchrisk.tables.position_columns import position_columns, with_own
 from torchrisk.tables.position_forms import Conventions
 from torchrisk.tables.position_rows import RowReader
+from torchrisk.tables.statements.futures import read_futures
 from torchrisk.tables.statements.groups import complete_groups
 from torchrisk.tables.statements.holdings import Holdings
 from torchrisk.tables.statements.lots import drop_lots
 from torchrisk.tables.statements.other_rows import Others, drop_other_rows
+from torchrisk.tables.statements.rates import read_rates
 from torchrisk.tables.statements.sections import read_holdings
 from torchrisk.tables.statements.totals import drop_unlabelled_total, unmet_totals
 from torchrisk.tables.statements.units import currencies, settle_units
@@ -80,6 +83,8 @@ def read_positions(
     )
     lacks, readers = _market_check(symbols), []
     for held in holdings:
+        read_futures(held, today)
+        read_rates(held, types)
         settle_units(held, today)
         readers.append(RowReader(held, types, today, dayfirst, conventions, lacks))
     found = functools.reduce(operator.or_, (reader.positions for reader in readers))
@@ -167,7 +172,7 @@ def _market_check(symbols: Iterable[str] | None) -> Callable[[str], str | None]:
 
     @functools.cache
     def lacks(symbol: str) -> str | None:
-        if symbols is None or names.find(symbol) is not None:
+        if symbols is None or names.find(symbol) is not None or is_derivable(symbol, known):
             return None
         hint = "" if next(hints, None) is None else suggest(symbol[:100], known)
         return f"{symbol!r} has no prices. " + hint.replace("Choose from", "There are prices of")

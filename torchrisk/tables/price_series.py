@@ -1,6 +1,6 @@
 """One symbol's prices: its closes, and the same adjusted for splits and dividends by whatever its table has."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -71,6 +71,13 @@ class Series:
         close, adjusted, *others, _ = self.fields
         return adjusted not in (None, close) or any(at is not None for at in others)
 
+    @property
+    def has_adjusted_column(self) -> bool:
+        return self.fields.adjusted is not None
+
+    def where(self, at: int) -> str:
+        return self.table.where(self.rows[at], self.fields.close)
+
     def closes(self) -> Doubles:
         closes = self._prices(self.fields.close)
         if self.fields.dividends is None or self.fields.adjusted is None:
@@ -117,6 +124,24 @@ class Series:
                 "Correct it, or leave the cell empty if there was none"
             )
         return values
+
+
+@dataclass(frozen=True)
+class Derived:
+    """Prices that were worked out from others: those of a cross, or discount factors."""
+
+    source: str
+    days: NDArray[np.int64]
+    values: Callable[[], Doubles]
+    is_adjusted = has_adjusted_column = False
+
+    def where(self, at: int) -> str:
+        return self.source
+
+    def closes(self) -> Doubles:
+        return self.values()
+
+    adjusted = closes
 
 
 def _or_nan(numbers: Numbers, row: Row, column: int) -> float:

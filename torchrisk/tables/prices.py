@@ -4,20 +4,22 @@ import datetime
 import functools
 import glob
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchrisk.errors import InputError, flag, listing, one_of, suggest
+from torchrisk.market.currencies import Route, pair_of, route
 from torchrisk.market.past_prices import Closes, PastPrices
+from torchrisk.market.schedules import Doubles
 from torchrisk.names import Symbols
 from torchrisk.tables.currencies import mixed_currencies
 from torchrisk.tables.limits import require_within
 from torchrisk.tables.price_headers import DATE_NAMES, find_header
 from torchrisk.tables.price_layouts import COLUMNS, read_series
-from torchrisk.tables.price_series import Series
+from torchrisk.tables.price_series import Derived, Series
 from torchrisk.tables.sources import split_sheet
 from torchrisk.tables.table import Source, column_key, read_table
 
@@ -28,7 +30,7 @@ class Prices:
     """Closing prices of `symbols` on rising `dates`. A symbol's are read, and checked, when they are asked for."""
 
     def __init__(
-        self, source: str, series: Mapping[str, Series], warnings: Sequence[str], adjusted: bool | None = None
+        self, source: str, series: Mapping[str, Series | Derived], warnings: Sequence[str], adjusted: bool | None = None
     ) -> None:
         self._adjusted = adjusted
         self.source = source
@@ -46,6 +48,34 @@ class Prices:
     def asof(self) -> datetime.date:
         """The last date."""
         return self.dates[-1]
+
+    def has(self, symbol: str) -> bool:
+        return self._names.find(symbol) is not None
+
+    def series(self, symbol: str) -> Series | Derived:
+        return self._series[self.index(symbol)]
+
+    def with_series(
+        self, more: Mapping[str, Series | Derived], source: str = "", warnings: Sequence[str] = ()
+    ) -> "Prices":
+        """With those of `more` that it lacks."""
+        series = dict(zip(self.symbols, self._series, strict=True)) | {k: v for k, v in more.items() if not self.has(k)}
+        sources = self.source + f" and {source}" * bool(source)
+        return Prices(sources, series, [*self.warnings, *warnings], self._adjusted)
+
+    def with_pairs(self, symbols: Iterable[str]) -> "Prices":
+        """With those of these pairs of currencies that it lacks, where others give them."""
+
+        def product(pairs: Route) -> Doubles:
+            return (self.closes([self.symbols[at] for at, _ in pairs]) ** [power for _, power in pairs]).prod(axis=1)
+
+        routes = {own: route(self.symbols, *pair) for own in symbols if (pair := pair_of(own)) and not self.has(own)}
+        more = {
+            name: Derived(self.source, self._days, functools.partial(product, own))
+            for name, own in routes.items()
+            if own
+        }
+        return self.with_series(more) if more else self
 
     def index(self, symbol: str) -> int:
         if (index := self._names.find(symbol)) is None:
@@ -77,16 +107,14 @@ class Prices:
     def holds_dividends(self, symbol: str) -> bool | None:
         """Whether a symbol's only closes are adjusted for dividends. None if neither its table nor the user says."""
         return (
-            True
-            if self._adjusted is None and self._series[self.index(symbol)].fields.adjusted is not None
-            else self._adjusted
+            True if self._adjusted is None and self._series[self.index(symbol)].has_adjusted_column else self._adjusted
         )
 
     def where(self, date: datetime.date, symbol: str) -> str:
         """The symbol's last close up to `date`, as a message should name it."""
         own = self._series[self.index(symbol)]
         at = max(int(np.searchsorted(own.days, date.toordinal(), side="right")) - 1, 0)
-        return own.table.where(own.rows[at], own.fields.close)
+        return own.where(at)
 
 
 def read_prices(

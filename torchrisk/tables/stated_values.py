@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from torchrisk.instruments.portfolio import Stated
-from torchrisk.tables.currencies import MINOR
+from torchrisk.market.currencies import MINOR
 from torchrisk.tables.listings import MULTIPLIER
 from torchrisk.tables.statements.holdings import Holdings
 from torchrisk.tables.table import Row

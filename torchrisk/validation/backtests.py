@@ -7,7 +7,7 @@ under a past date's vols and returns, is that date's book of the same moneyness,
 import bisect
 import copy
 import datetime
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
@@ -21,18 +21,23 @@ from torchrisk.estimators.run import THIN_TAIL
 from torchrisk.instruments import Portfolio, Position
 from torchrisk.market import Surfaces
 from torchrisk.market.calendar import DEFAULT_CALENDAR
+from torchrisk.market.currencies import tenor_of
+from torchrisk.market.overnight import Overnight
 from torchrisk.measures import ExpectedShortfall, Measure, ValueAtRisk
 from torchrisk.measures.coverage import tails_of
-from torchrisk.models import Dividends, Historical, Model, StudentT, ZeroCurve
+from torchrisk.models import Dividends, Historical, HullWhite, Model, StudentT, ZeroCurve
 from torchrisk.models.base import PerAsset
+from torchrisk.models.currencies import with_drifts
 from torchrisk.models.stepping import with_terms
 from torchrisk.noise.streams import CPU
 from torchrisk.pricing.seasoning import seasoned
 from torchrisk.simulation import Engine, LocalEngine, PortfolioProblem, Progress
+from torchrisk.simulation.currencies import own_market
 from torchrisk.simulation.horizon import horizon_warnings
 from torchrisk.simulation.preparation import understood
 from torchrisk.tables.calibration import DEFAULT_WINDOW
 from torchrisk.tables.history import FEW_RETURNS, PriceHistory
+from torchrisk.tables.joint_history import needed_symbols
 from torchrisk.tables.prices import Prices
 from torchrisk.tables.vol_history import STALE_DAYS, Doubles, ImpliedVols, gap_warnings
 from torchrisk.tables.yields import unknown_adjustment
@@ -55,7 +60,7 @@ def backtest(
     start: datetime.date | str | None = None,
     end: datetime.date | str | None = None,
     law: StudentT | Historical | None = None,
-    rate: float | ZeroCurve = 0.0,
+    rate: float | ZeroCurve | Mapping[str, float | ZeroCurve] = 0.0,
     window: int | None = DEFAULT_WINDOW,
     shrinkage: float | str | None = None,
     drift: PerAsset | None = None,
@@ -68,6 +73,9 @@ def backtest(
     implied_vols: ImpliedVols | None = None,
     vol_decay: float | None = None,
     surfaces: Surfaces | None = None,
+    currency: str | None = None,
+    hull_white: HullWhite | Mapping[str, HullWhite] | None = None,
+    overnight: Overnight | Mapping[str, Overnight] | None = None,
     **settings: Any,
 ) -> Backtest:
     """Forecast `measures` (99% VaR and 97.5% ES) once a horizon from `start` to `end`, each from earlier prices only.
@@ -76,14 +84,30 @@ def backtest(
     each forecast, cash `dividends` keep their distance from each date, and further `settings`
     are those of `PortfolioProblem`. With `implied_vols`, options are priced at each date's, and a realised loss has
     their change, by `vol_decay` as in `with_vol_response`. `surfaces` give today's options their own vols.
+    `currency`, a `rate` by currency, `hull_white` and `overnight` are as in `with_currencies` and `with_rates`.
     """
     wanted, time = _with_quantiles(measures), years("horizon", horizon)
     budget = whole_number("budget", DEFAULT_BUDGET if budget is None else budget, least=1000)
     engine, seed = engine or LocalEngine(), whole_number("seed", seed, least=0)
     portfolio.require_symbols(prices.symbols, prices.source)
-    whole, settings = PriceHistory.of(prices, portfolio.symbols), {"valuation_samples": PATHS_A_DATE} | settings
-    fitting = Fitting(law, rate, window, shrinkage, drift, dividend, dividends, implied_vols, vol_decay)
-    markets = PastMarkets(whole, portfolio.asof or prices.asof, fitting)
+    whole = PriceHistory.of(prices, needed_symbols(portfolio, prices, currency))
+    for own in {own for position in portfolio if len(names := position.instrument.currencies) == 1 for own in names}:
+        if not any(tenor and tenor[0] == own for tenor in map(tenor_of, whole.symbols)):
+            raise InputError(f"a backtest of rates contracts needs a history of the curve of {own}. Give yields=FILE")
+    if isinstance(rate, Mapping) and currency not in rate:
+        raise InputError("a rate by currency needs the currency of the results, and a rate for it")
+    rates, home = (rate, rate[currency or ""]) if isinstance(rate, Mapping) else ({}, rate)
+
+    def dressed(model: Model) -> Model:
+        model = model if currency is None else model.with_currencies(currency, rates)
+        model = with_drifts(own_market(model, portfolio)[0] if currency else model, time)
+        moving = {tenor[0] for tenor in model.tenors if tenor}
+        given = hull_white if isinstance(hull_white, Mapping) else dict.fromkeys(moving, hull_white)
+        return model.with_rates({key: own for key, own in given.items() if own and key in moving}, overnight=overnight)
+
+    fitting = Fitting(law, home, window, shrinkage, drift, dividend, dividends, implied_vols, vol_decay)
+    markets = PastMarkets(whole, portfolio.asof or prices.asof, fitting, dressed)
+    settings = {"valuation_samples": PATHS_A_DATE} | settings
     # The book's past is replayed once: like its strikes, its fixings are the same on every date.
     portfolio = seasoned(markets.today.with_history(prices), portfolio)
     portfolio = _with_own_vols(markets.today, portfolio, surfaces, time, settings.get("calendar", DEFAULT_CALENDAR))
@@ -179,7 +203,11 @@ def _with_vols(markets: PastMarkets, rows: Sequence[int], step: int, warnings: l
 
 def _vol_warnings(markets: PastMarkets, problem: PortfolioProblem, first_row: int, forecaster: object) -> Iterator[str]:
     model, history = problem.model, markets.history
-    options = (own.instrument for own in problem.portfolio if own.quantity and len(own.instrument.dates()))
+    options = (
+        own.instrument
+        for own in problem.portfolio
+        if own.quantity and len(own.instrument.dates()) and not own.instrument.is_linear
+    )
     assets = sorted({model.index(symbol) for item in options for symbol in item.symbols})
     if lacking := [repr(model.symbols[asset]) for asset in assets if not markets.levels[-1, asset]]:
         yield (

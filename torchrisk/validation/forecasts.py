@@ -151,16 +151,17 @@ class QuickForecaster:
         book, groups, holdings = problem.portfolio, dict[tuple[bool, float], list[int]](), list[int]()
         may_move = markets.series is not None or bool(problem.model.vol_columns)
         for member, position in enumerate(book):
-            power = term_power(position.instrument.expiry, markets.decay * may_move)
-            is_option = len(position.instrument.dates()) > 0
+            item = position.instrument
+            power = term_power(item.expiry, markets.decay * may_move) if len(item.dates()) else 1.0
+            is_option = len(item.dates()) > 0 or item.is_on_curves or item.paid_in
             (groups.setdefault((own_vols[member], power), []) if is_option else holdings).append(member)
         self._options = [
             _Options(*key, *self._pricers(book, members, problem.threads)) for key, members in groups.items()
         ]
         self._has_grid = any(own.later.tables for own in self._options)
-        self._block = max(2**15 // max([1, *(own.later.formulas.width for own in self._options)]), 2**10)
+        self._block = max(2**15 // max([1, *(own.later.width for own in self._options)]), 2**10)
         self.dates_together = max(min(_MOST_NUMBERS // (len(model.symbols) * scenarios), 32), 1) if groups else 32
-        # Shares and cash are straight lines in the prices.
+        # Shares and cash of the book's own currency are straight lines in the prices.
         today, later = self._pricers(book, holdings, 1)
         moved = model.today[:, None] * (1 + torch.eye(len(model.factors), len(model.symbols) + 1))
         values = self._scale * later.value(moved)

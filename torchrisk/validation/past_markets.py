@@ -38,14 +38,19 @@ class Fitting(NamedTuple):
 
 
 class PastMarkets:
-    """Those of the rows of a `history`. The rate, the yields and the cash dividends are those of `today`."""
+    """Those of the rows of a `history`. The rate, the yields and the cash dividends are those of `today`.
 
-    def __init__(self, history: PriceHistory, asof: datetime.date, fitting: Fitting) -> None:
+    `dressed` gives a model its currencies and rates.
+    """
+
+    def __init__(
+        self, history: PriceHistory, asof: datetime.date, fitting: Fitting, dressed: Callable[[Model], Model]
+    ) -> None:
         self.history, self.fitting = history, fitting
         now = history.until(asof, fitting.window)
         model = fitted_gbm(now, now.spots, fitting.shrinkage, fitting.drift, fitting.dividend, rate=fitting.rate)
         model = model if fitting.dividends is None else model.with_dividends(fitting.dividends)
-        self.today = model.subset(model.symbols)
+        self.today = dressed(model).subset(model.symbols)
         self._order = np.array([history.symbols.index(symbol) for symbol in self.today.symbols])
         self._logs = np.log(carried_forward(history.adjusted))[:, self._order]
         self._has_dividends = np.array(holds_dividends(history), dtype=bool)[self._order]
@@ -65,6 +70,7 @@ class PastMarkets:
         model.vol, model.vol_levels = torch.from_numpy(vol[self._order]), torch.from_numpy(self.levels[row])
         if isinstance(fitting.drift, str):
             model.drift = torch.from_numpy(growth[self._order]) - model.dividend * model.drift_follows_yield
+            model.drift = torch.where(torch.tensor(list(map(bool, model.tenors))), self.today.drift, model.drift)
         if len(vol) > 1 and is_correlated:
             model.correlation = torch.from_numpy(correlations(past, fitting.shrinkage)[self._order][:, self._order])
         changes = None

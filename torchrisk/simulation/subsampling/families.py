@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchrisk.errors import InputError, listing, suggest
 from torchrisk.models import Model
+from torchrisk.models.currencies import seen_in
 from torchrisk.pricing.batches import Batch, StateColumns, alike
 from torchrisk.pricing.known_pricer import KnownPricer
 from torchrisk.pricing.repricing import sample_cost
@@ -69,10 +70,17 @@ def drawn_members(problem: PortfolioProblem) -> list[int]:
     """The positions that a sample may draw: all but holdings, and what needs the grid, whose tables are cheap."""
     layout = problem.layout
     items = ((member, layout.portfolio.positions[member].instrument) for member in (*layout.known, *layout.simulated))
+    if foreign := [at for at in layout.simulated if layout.portfolio.positions[at].instrument.paid_in]:
+        raise InputError(
+            f"subsampling draws positions of the book's own currency, and {layout.portfolio.describe(foreign[0])} "
+            "takes paths in another. Set subsampling=null"
+        )
     return sorted(
         member
         for member, item in items
-        if len(item.dates()) and not (member in layout.tabulated and valuer(item, layout.model, layout.time) == GRID)
+        if len(item.dates())
+        and not item.paid_in
+        and not (member in layout.tabulated and valuer(item, layout.model, layout.time) == GRID)
     )
 
 
@@ -111,4 +119,4 @@ def tensor_book(problem: PortfolioProblem, milstein: Collection[str] = ()) -> Te
     holdings = KnownPricer(layout, dict.fromkeys(sorted(set(live) - set(members)), 0), 1)
     rest = Rest(problem.value, layout.scale, holdings, layout.pays_cash)
     work = 20 + 5 * len(problem.factor_names) + len(holdings.formulas.members) + holdings.tables
-    return TensorBook(model, horizon, families, parts, rest, work, layout.states)
+    return TensorBook(seen_in(model, None), horizon, families, parts, rest, work, layout.states)

@@ -4,8 +4,8 @@ import datetime
 import re
 
 from torchrisk.errors import InputError
+from torchrisk.market.currencies import MINOR
 from torchrisk.tables.cells import Number
-from torchrisk.tables.currencies import MINOR
 from torchrisk.tables.numbers import CURRENCY
 from torchrisk.tables.statements.holdings import Holdings
 from torchrisk.tables.table import THOUSANDS, column_key, key
@@ -34,6 +34,21 @@ def currencies(held: Holdings) -> set[str]:
     codes = set(CURRENCY.findall(text)) if re.search(r"[^\d\s.,$()+-]", text) else set()
     signs = {name for sign, name in _SIGNS.items() if sign in text}
     return codes | signs | ({"USD"} if "$" in text and not codes and signs else set())
+
+
+def row_currencies(held: Holdings) -> dict[int, str]:
+    """Each row's own by its number, where it names one."""
+    if held.distinct("currency") - {""}:
+        return {row.number: own for row, own in zip(held.table.rows, held.cells("currency"), strict=True) if own}
+    found, cells = {}, held.cells("price") if "price" in held.columns else held.cells("market_value")
+    for row, cell in zip(held.table.rows, cells, strict=True) if currencies(held) else ():
+        names = [
+            *CURRENCY.findall(cell),
+            *(name for sign, name in _SIGNS.items() if sign in cell),
+            *["USD"] * ("$" in cell),
+        ]
+        found |= {row.number: names[0]} if names else {}
+    return found
 
 
 def _thousands(held: Holdings) -> None:
@@ -89,7 +104,11 @@ def _days(held: Holdings, asof: datetime.date) -> None:
         held.note(
             f"an expiry that is a bare number is in years, up to {most} years in {{}}. If days were meant, give dates "
             "or name the column 'days'. If years were, name it 'expiry (years)'",
-            (row for row, text in zip(rows, expiries, strict=True) if text in whole and text.strip("0.,")),
+            (
+                row
+                for row, text in zip(rows, expiries, strict=True)
+                if text in whole and text.strip("0.,") and not held.cell(row, "end")
+            ),
         )
 
 

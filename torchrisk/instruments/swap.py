@@ -1,0 +1,36 @@
+"""Swaps of a fixed rate for the overnight rate."""
+
+import datetime
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchrisk.instruments.flows import Flows, Leg, Periodic, Today, floating_start
+from torchrisk.times import INSTANT
+
+
+@dataclass(frozen=True, kw_only=True)
+class Swap(Periodic):
+    """Pays `fixed_rate`, and receives the overnight rate compounded `float_frequency` times a year, by default as often."""
+
+    fixed_rate: float
+    start: float | datetime.date | None = None
+    float_frequency: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_rate("fixed_rate")
+        self._require_times("start", "end")
+        if self.float_frequency is not None:
+            self._require_frequency("float_frequency")
+
+    def flows_from(self, today: Today) -> Flows:
+        if (fixed := self._periods(today, self.start)) is None:
+            return Flows()
+        is_own = fixed.times[0] < 0 and self.float_frequency not in (None, self.frequency)
+        floating = (is_own and self._periods(today, self.start, self.float_frequency)) or fixed
+        start, growth = floating_start(today, self.symbol, floating.times)
+        is_due = fixed.payments > INSTANT
+        amounts = np.concatenate([[growth], -self.fixed_rate * fixed.accruals[is_due]])
+        amounts[-1] -= 1
+        return Flows([Leg(self.symbol, np.concatenate([[start], fixed.payments[is_due]]), amounts)])
