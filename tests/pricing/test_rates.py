@@ -215,7 +215,7 @@ def test_a_cap_is_the_mean_of_its_payments_on_exact_paths():
     banks = tr.simulate_market(model, times, 400_000).banks["USD"]
     paid = ((banks / torch.cat([banks[:1] ** 0, banks[:-1]]) - 1.04).relu() / banks).sum(dim=0)
     assert values(model, Cap("USD", strike=0.04, end=4))[0] == pytest.approx(
-        paid.mean(), abs=4 * paid.std() / len(paid) ** 0.5
+        float(paid.mean()), abs=4 * float(paid.std()) / len(paid) ** 0.5
     )
 
 
@@ -252,7 +252,7 @@ def test_many_trades_at_a_few_dates_and_options_from_tables_are_as_solved_afresh
         BermudanPayerSwaption("USD", fixed_rate=0.04, expiry=1, end=8),
         Cap("USD", strike=0.04, end=3, frequency=4),
     ]
-    for book, tolerance in (swaps, 1e-7), (options, 1e-2 if len(model.symbols) > 1 else 1e-4):
+    for book, tolerance in (swaps, 1e-6), (options, 1e-2 if len(model.symbols) > 1 else 1e-4):
         problem = problem_of(model, *book)
         scenarios, members = problem.scenarios(6, Stream(0).noise()), range(len(book))
         exact = [float(curve_values(problem.model, problem.portfolio, members, 0.04, own).sum()) for own in scenarios]

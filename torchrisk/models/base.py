@@ -334,7 +334,7 @@ class Model:
         )
         if (own := curves.pop(model.currency, None)) is not None:
             model.curve, model.rate = own if len(own.rates) > 1 else None, own.short_rate
-            model.drift = self.drift + (model.rate - self.rate) * self.drift_follows_yield
+            model.drift = self.drift + (model.rate - self.rate) * self.drift_follows_yield.double()
         model.curves = {**self.curves, **curves}
         return model
 

@@ -112,7 +112,7 @@ def simulate_market(
         covariance = correlation * ((kernel * _WEIGHTS * length / 2) @ kernel.T)
         normals = stream.child(step).noise().normals(len(drivers), count)
         shocks = (
-            held(square_root(torch.from_numpy(covariance))) @ normals
+            square_root(torch.from_numpy(covariance)).to(stream.device) @ normals
             - held((quantos * covariance).sum(axis=1))[:, None]
         )
         moves, own_shifts, integrals = shocks.split([len(assets), len(rates), len(rates)])

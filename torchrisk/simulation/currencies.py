@@ -72,7 +72,9 @@ def own_market(model: Model, portfolio: Portfolio) -> tuple[Model, Portfolio]:
         positions.append(position if item is position.instrument else replace(position, instrument=item))
     book = _changed(book, positions, notes)
     on_curves = named_currencies(book)[1]
-    model = with_hull_white_points(model, on_curves)
+    # Historical scenarios leave a curve with no history still, if only FX forwards are on it.
+    alone = [own.instrument.symbol for own in book if len(own.instrument.currencies) == 1]
+    model = with_hull_white_points(model, dict.fromkeys(alone) if isinstance(model.law, FilteredDays) else on_curves)
     assets = [at for own in needed for at, _ in conversion(model, own)]
     assets += [at for own in on_curves for at in curve_assets(model, own)[0]]
     model = _checked_law(model.subset([*book.symbols, *(model.symbols[at] for at in assets)] or model.symbols[:1]))

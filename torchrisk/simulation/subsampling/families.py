@@ -70,11 +70,6 @@ def drawn_members(problem: PortfolioProblem) -> list[int]:
     """The positions that a sample may draw: all but holdings, and what needs the grid, whose tables are cheap."""
     layout = problem.layout
     items = ((member, layout.portfolio.positions[member].instrument) for member in (*layout.known, *layout.simulated))
-    if foreign := [at for at in layout.simulated if layout.portfolio.positions[at].instrument.paid_in]:
-        raise InputError(
-            f"subsampling draws positions of the book's own currency, and {layout.portfolio.describe(foreign[0])} "
-            "takes paths in another. Set subsampling=null"
-        )
     return sorted(
         member
         for member, item in items

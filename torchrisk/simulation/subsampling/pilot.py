@@ -31,11 +31,10 @@ _TAIL_MOVE = 3.0
 
 def subsampling_refusal(problem: object) -> str | None:
     """The reason that a problem's positions cannot be drawn one by one, if there is one."""
-    return (
-        None
-        if isinstance(problem, PortfolioProblem) or hasattr(problem, "tensor_book")
-        else "it is not a book of positions"
-    )
+    if not isinstance(problem, PortfolioProblem):
+        return None if hasattr(problem, "tensor_book") else "it is not a book of positions"
+    foreign = (at for at in problem.layout.simulated if problem.portfolio.positions[at].instrument.paid_in)
+    return next((f"{problem.portfolio.describe(at)} takes paths in another currency" for at in foreign), None)
 
 
 class Pilot:
