@@ -65,7 +65,8 @@ def test_brokers_bonds_bills_and_futures(write):
 
 def test_a_desks_spellings_of_a_swap(write):
     plain = "symbol,type,quantity,fixed_rate,start,end,frequency\nUSD,swap,1e6,0.0425,2026-01-15,2031-01-15,2"
-    desks = "Symbol;Type;Quantity;Fixed Rate;Effective Date;Maturity;Frequency\nusd;IRS;1000000;4,25;15.01.2026;15.01.2031;Semiannual"
+    desks = "Symbol;Type;Quantity;Fixed Rate;Effective Date;Maturity;Frequency\n"
+    desks += "usd;IRS;1000000;4,25;15.01.2026;15.01.2031;Semiannual"
     first, second = (tr.read_positions(write(own), asof="2025-12-31").positions[0] for own in (plain, desks))
     assert (
         first.instrument

@@ -193,7 +193,8 @@ def _with_history(market: Model, portfolio: Portfolio, rates: Rates, window: Any
     market = market.joined(other)
     market.warnings += (
         *other.warnings,
-        f"{listing(map(repr, other.symbols), 4)} come from a history, and are independent of the market's own symbols. prices=FILE moves them all together.",
+        f"{listing(map(repr, other.symbols), 4)} come from a history, and are independent of the market's "
+        "own symbols. prices=FILE moves them all together.",
     )
     return market
 

@@ -137,7 +137,10 @@ class Result:
         return found[0]
 
     def to_json(self) -> str:
-        content = asdict(replace(self, proxy=None))
+        # A large book has too many contributions for the deep copies that `asdict` makes.
+        content = asdict(replace(self, proxy=None, contributions=[])) | {
+            "contributions": list(map(vars, self.contributions))
+        }
         del content["proxy"]
         return json.dumps({"format": FORMAT, **content}, indent=1, allow_nan=False) + "\n"
 

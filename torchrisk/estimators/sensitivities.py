@@ -19,7 +19,7 @@ from torchrisk.pricing.derivatives import BY_EXPIRY, BY_PILLAR, GREEKS, pillars
 from torchrisk.pricing.greek_pricer import GreekPricer
 from torchrisk.pricing.grid_values import GridValues
 from torchrisk.pricing.layout import BookLayout
-from torchrisk.pricing.valuers import GRID, PATHS, valuer
+from torchrisk.pricing.valuers import FORMULA, GRID, PATHS, valuer
 from torchrisk.proxies import ValueProxy
 from torchrisk.proxies.value_proxy import scenario_tensor
 from torchrisk.simulation import Engine, LocalEngine, PortfolioProblem, Progress, Sampler
@@ -189,9 +189,10 @@ def replicas(
 
 def _today(problem: PortfolioProblem) -> BookLayout:
     model, book = problem.model, problem.portfolio
-    valuers = list(enumerate(valuer(position.instrument, model, 0.0, problem.pricing) for position in book))
-    known, simulated = [at for at, own in valuers if own != PATHS], {at: 0 for at, own in valuers if own == PATHS}
-    solved = [at for at, own in valuers if own == GRID]
+    on_curves, held = book.on_curves, enumerate(book)
+    valuers = [FORMULA if at in on_curves else valuer(own.instrument, model, 0.0, problem.pricing) for at, own in held]
+    known, solved = ([at for at, own in enumerate(valuers) if own in kinds] for kinds in ((FORMULA, GRID), (GRID,)))
+    simulated = {at: 0 for at, own in enumerate(valuers) if own == PATHS}
     grid = GridValues(model, book, solved, 0.0, problem.threads) if solved else None
     return BookLayout(model, book, 0.0, {}, known, simulated, False, 1.0, problem.device, grid, set(solved))
 

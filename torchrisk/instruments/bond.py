@@ -16,9 +16,10 @@ _WIDE, _ABSURD = 0.005, 1.0
 
 @dataclass(frozen=True, kw_only=True)
 class Bond(Periodic):
-    """Pays `coupon` a year on a face of 1, ACT/ACT by default, and the face at its `end`. Its value has accrued interest in it.
+    """Pays `coupon` a year on a face of 1, ACT/ACT by default, and the face at its `end`.
 
-    A `price` is clean and for a face of 100. It sets a spread over the curve, which then stays as it is.
+    Its value has accrued interest in it. A `price` is clean and for a face of 100. It sets a spread over the curve,
+    which then stays as it is.
     """
 
     coupon: float

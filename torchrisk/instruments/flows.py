@@ -158,7 +158,7 @@ class Periodic(OnCurves):
             return None
         if today.years(self.end) <= today.years(start or 0.0):
             raise InputError("its end is not after its start. Correct one")
-        terms = {"day_count": self.day_count or money_market(self.symbol), "stub": self.stub} | more
+        terms: dict[str, Any] = {"day_count": self.day_count or money_market(self.symbol), "stub": self.stub} | more
         found = periods(
             start or 0.0,
             self.end,

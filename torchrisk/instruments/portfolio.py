@@ -1,6 +1,7 @@
 """Positions, and books of them."""
 
 import datetime
+import functools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import NamedTuple
@@ -97,6 +98,11 @@ class Portfolio:
     def symbols(self) -> tuple[str, ...]:
         """The symbols that need prices, in order of first use."""
         return tuple(dict.fromkeys(symbol for position in self for symbol in position.instrument.symbols))
+
+    @functools.cached_property
+    def on_curves(self) -> dict[int, str]:
+        """The numbers of the positions that are valued on curves, with their symbols."""
+        return {at: own.instrument.symbol for at, own in enumerate(self) if own.instrument.is_on_curves}
 
     def describe(self, index: int) -> str:
         """Position number `index`, as a message should name it."""

@@ -11,7 +11,7 @@ from torchrisk.times import INSTANT
 
 @dataclass(frozen=True, kw_only=True)
 class Swap(Periodic):
-    """Pays `fixed_rate`, and receives the overnight rate compounded `float_frequency` times a year, by default as often."""
+    """Pays `fixed_rate`, and receives the compounded overnight rate as often, or `float_frequency` times a year."""
 
     fixed_rate: float
     start: float | datetime.date | None = None

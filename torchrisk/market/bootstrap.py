@@ -47,8 +47,8 @@ class Bootstrap:
         for row, leg in enumerate(legs):
             np.add.at(accruals[row], np.searchsorted(times, leg.payments), leg.accruals)
             principals[row, np.searchsorted(times, [max(leg.times[0], 0.0), leg.payments[-1]])] = -1, 1
-        shapes = ZeroCurve(dict.fromkeys(self.maturities, 0.0)).pillars.values()
-        weights = np.stack([shape.interest(times) for shape in shapes], axis=1)
+        knots = np.array([0.0, *self.maturities])
+        weights = np.stack([np.interp(times, knots, row) for row in np.diag(knots)[1:]], axis=1)
         self._principals, self._accruals, self._weights = map(torch.from_numpy, (principals, accruals, weights))
 
     def __call__(self, quotes: Tensor, guess: Tensor | None = None) -> Tensor:

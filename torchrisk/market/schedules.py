@@ -117,8 +117,8 @@ def periods(
         raise InputError("its end is not after its start. Correct one")
     # The regular dates reach past the stub, whose share of a whole period is then known.
     months, count = round(12 / frequency), math.ceil((last - first) / 365 * frequency) + 2
-    steps = months * (np.arange(-count, 1) if stub == "front" else np.arange(count + 1))
-    regular = months_on(last if stub == "front" else first, steps, keeps_end=is_bond)
+    moves = months * (np.arange(-count, 1) if stub == "front" else np.arange(count + 1))
+    regular = months_on(last if stub == "front" else first, moves, keeps_end=is_bond)
     regular = regular[np.searchsorted(regular, first, "right") - 1 : np.searchsorted(regular, last) + 1]
     days = regular.clip(first, last)
     roll: Any = "following" if is_bond else "modifiedfollowing"

@@ -231,7 +231,7 @@ class Model:
 
     def curve_of(self, currency: str | None) -> ZeroCurve:
         """A currency with none of its own has the model's."""
-        if currency in self.curves:
+        if currency is not None and currency in self.curves:
             return self.curves[currency]
         curve = self.curve or ZeroCurve({1: self.rate})
         return curve.shifted(self.rate - curve.short_rate)

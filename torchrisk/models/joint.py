@@ -61,7 +61,7 @@ class MarketPaths:
 def simulate_market(
     model: Model, times: Sequence[float], paths: int, *, seed: int = 0, device: str | torch.device = "cpu"
 ) -> MarketPaths:
-    """Paths at rising `times` of a model `with_currencies`, in which each currency's rate is Hull and White's, or still."""
+    """Paths at rising `times` of a model `with_currencies`. Each currency's rate is Hull and White's, or still."""
     if model.currency is None or not model.is_lognormal or any(model.schedules) or any(model.yield_curves):
         raise InputError("exact joint steps need a model with_currencies, of GBM assets with constant yields")
     if not len(times) or not (np.diff([0.0, *times]) > 0).all():

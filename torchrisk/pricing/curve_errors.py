@@ -10,9 +10,9 @@ from torchrisk.pricing.rate_options import NODES
 
 
 def curve_errors(model: Model, portfolio: Portfolio, horizon: float, factors: Tensor, values: Tensor) -> GridError:
-    """Against their `values` today on a finer grid, and against solving them afresh in some scenarios' `factors`."""
-    members = [at for at, own in enumerate(portfolio) if own.instrument.is_on_curves and own.instrument.flows.options]
-    today = curve_values(model, portfolio, members, 0.0, model.today, 2 * NODES) - values[members]
+    """Their `values` today against a grid half as fine, and their tables against solving afresh at some `factors`."""
+    members = [at for at in portfolio.on_curves if portfolio.positions[at].instrument.flows.options]
+    today = curve_values(model, portfolio, members, 0.0, model.today, NODES // 2) - values[members]
     read = CurvePricer(model, portfolio, dict.fromkeys(members, 0), 1, horizon)(factors)[0]
     gaps = (
         float(curve_values(model, portfolio, members, horizon, own).sum() - x)

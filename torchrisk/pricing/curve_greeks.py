@@ -36,7 +36,10 @@ class CurveGreeks:
         shown, currencies = members[:1] if merged else members, book.positions[members[0]].instrument.currencies
         self._names, self._rhos = names, rate_names(names)
         self._assets = assets = curve_factors(model, currencies, has_points=has_points)
-        axes = {"delta": [(at,) for at in assets], "gamma": [(a, b) for a in assets for b in assets]}
+        axes: dict[str, list[tuple[int, ...]]] = {
+            "delta": [(at,) for at in assets],
+            "gamma": [(a, b) for a in assets for b in assets],
+        }
         self.rows = [GreekRow(member, name, own) for name in names for own in axes.get(name, [()]) for member in shown]
         targets = {member: 0 if merged else at for at, member in enumerate(members)}
 

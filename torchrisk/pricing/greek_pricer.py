@@ -47,8 +47,8 @@ class GreekPricer:
         methods: dict[str, list[int]] = {name: [] for name in (FORMULA, GRID, CONTINUOUS, JUMPING, BUMPED)}
         on_curves: dict[str, list[int]] = {}
         for member in [*layout.known, *layout.simulated] if members is None else members:
-            if (contract := portfolio.positions[member].instrument).is_on_curves:
-                on_curves.setdefault(contract.symbol, []).append(member)
+            if member in portfolio.on_curves:
+                on_curves.setdefault(portfolio.on_curves[member], []).append(member)
                 continue
             method = _method(layout, member)
             methods[BUMPED if is_bumped and method in (CONTINUOUS, JUMPING) else method].append(member)

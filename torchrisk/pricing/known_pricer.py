@@ -31,7 +31,7 @@ class KnownPricer:
             )
             for currency, own in by_currency(book, (at for at in targets if at in layout.tabulated)).items()
         ]
-        on_curves = {at: row for at, row in targets.items() if book.positions[at].instrument.is_on_curves}
+        on_curves = {at: row for at, row in targets.items() if at in book.on_curves}
         self._curves = CurvePricer(model, book, on_curves, outputs, layout.time, layout.device)
         members = [member for member in targets if member not in layout.tabulated and member not in on_curves]
         self.formulas = FormulaPricer(model, book, members, layout.time, layout.states, layout.device)

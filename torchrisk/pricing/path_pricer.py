@@ -74,7 +74,7 @@ class PathPricer:
 
 
 class _Currency:
-    """The groups that pay in one, on the paths of its own measure. `sums` give each position's row in each kind of sum."""
+    """The groups that pay in one, on the paths of its own measure. `sums` give a position's row in each sum."""
 
     def __init__(
         self,

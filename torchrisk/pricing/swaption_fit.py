@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -19,14 +20,14 @@ _USUAL_REVERSION = 0.03
 def fit_hull_white(
     vols: Mapping[tuple[float, float], float], rate: float | ZeroCurve, *, mean_reversion: float | None = None
 ) -> HullWhite:
-    """By least squares on `vols`, which are by the years to expiry and the swap's years. The misfit is in its warnings."""
+    """By least squares on `vols`, by the years to expiry and the swap's years. The misfit is in its warnings."""
     from scipy.optimize import least_squares
 
     if not vols:
         raise InputError("there is no swaption vol to fit")
     curve, options, discounts, scales = rate if isinstance(rate, ZeroCurve) else ZeroCurve({1: rate}), [], [], []
     for expiry, tenor in vols:
-        terms = {"expiry": number("an expiry", expiry, positive=True), "end": expiry + tenor}
+        terms: dict[str, Any] = {"expiry": number("an expiry", expiry, positive=True), "end": expiry + tenor}
         (option,) = PayerSwaption("USD", fixed_rate=0, **terms).flows_from(Today(None, lambda _: curve, {}, [])).options
         own, accruals = np.exp(-curve.interest(option.times)), np.diff(option.times, prepend=expiry)
         options.append(option._replace(amounts=option.amounts - (own[0] - own[-1]) / (accruals @ own) * accruals))

@@ -71,7 +71,8 @@ def model_in_words(model: Model) -> str:
     count = sum(map(len, model.schedules))
     dividends = f"{count:,} cash dividend{'s' * (count > 1)}" * bool(count)
     if all(model.tenors):
-        return f"{'Normal moves of the curve' if len(model.tenors) > 1 else 'Hull-White' if model.vol.any() else 'Still rates'}{law}, {rate}"
+        moves = "Hull-White" if len({own and own[0] for own in model.tenors}) == len(model.tenors) else "Whole curves"
+        return f"{moves if model.vol.any() else 'Still rates'}{law}, {rate}"
     return ", ".join(
         filter(None, [" and ".join(kinds) + law, vols, rate, "Hull-White" * bool(model.hull_white), dividends])
     )

@@ -120,7 +120,7 @@ def rate_warnings(model: Model, portfolio: Portfolio, horizon: float) -> Iterato
     earning = {own for item in on_prices for pair in map(pair_of, item.symbols) for own in pair or ()}
     earning |= {*on_curves, *(item.paid_in for item in on_prices if item.paid_in)}
     if lacking := sorted(own for own in earning if not model.has_curve(own)):
-        yield f"No rate was given for {listing(lacking)}, so it is that of {model.currency}. Give one for each currency."
+        yield f"No rate was given for {listing(lacking)}, so it is that of {model.currency}. Give it one of its own."
     if still := [own for own in on_curves if not points[own]]:
         yield (
             f"The rates of {listing(still)} are held still, and no figure has their risk. yields=FILE moves the whole "
@@ -137,7 +137,7 @@ def rate_warnings(model: Model, portfolio: Portfolio, horizon: float) -> Iterato
         yield "Options, forwards and futures on prices keep today's curves, so no figure has their own risk of rates."
     options = [option for item in items if item.is_on_curves for option in item.flows.options]
     if options:
-        yield "Caps, floors and swaptions take one vol of Hull-White's, with no smile. It is held still, so no figure has its risk."
+        yield "Options on rates take Hull-White's one vol, with no smile. It is held still, so no figure has its risk."
     if any(own.times[0] < horizon and not own.is_in_arrears for own in options):
         yield "A swaption that may be exercised before the horizon is taken to be decided at the horizon."
     if horizon > _LONG_HORIZON and any(points.values()):

@@ -87,6 +87,7 @@ class PortfolioProblem:
         self.warnings += rate_warnings(self.model, self.portfolio, self.horizon)
 
         self._source = ScenarioSource(self.model, self.portfolio, self.horizon, CPU)
+        self.grid_error = GridError()
         solved = self._choose_valuers()
         valuation = value_today(
             self.model, self.portfolio, samples, engine or LocalEngine(), solved=solved, dtype=self.dtype
@@ -96,9 +97,9 @@ class PortfolioProblem:
         self._factor = math.exp(-number("rate x horizon", interest, least=-500)) if discount else 1.0
 
         self._build(CPU, self.dtype)
-        if any(position.instrument.is_on_curves and position.instrument.flows.options for position in self.portfolio):
+        if any(self.portfolio.positions[at].instrument.flows.options for at in self.portfolio.on_curves):
             scenarios = self.scenarios(256, Stream(0, ("curves",)).noise())
-            worst = scenarios[self.known_loss(scenarios).argsort()[[0, -3, -1]]]
+            worst = scenarios[self.known_loss(scenarios).argsort()[[0, -1]]]
             errors = curve_errors(self.model, self.portfolio, self.horizon, worst.T, self.position_values)
             self.grid_error = GridError(*map(sum, zip(self.grid_error, errors, strict=True)))
         values = self.position_values.tolist()
@@ -186,8 +187,10 @@ class PortfolioProblem:
         today = [index for index, position in enumerate(portfolio) if valuer(position.instrument, model, 0.0) == GRID]
         solved = sorted({*today, *self._tabulated})
         self._grid = GridValues(model, portfolio, solved, horizon, self.threads) if solved else None
-        self.grid_error = GridError() if self._grid is None else self._grid.error(portfolio, self._tabulated)
-        return {} if self._grid is None else self._grid.today(today)
+        if self._grid is None:
+            return {}
+        self.grid_error = self._grid.error(portfolio, self._tabulated)
+        return self._grid.today(today)
 
     def _build(self, device: torch.device, dtype: torch.dtype) -> None:
         model, portfolio, horizon = self.model, self.portfolio, self.horizon

@@ -61,9 +61,10 @@ def value_today(
     `solved` is the value and error of one unit of each position on the grid, if that has been solved already.
     """
     members: dict[str, list[int]] = {FORMULA: [], GRID: [], PATHS: []}
-    on_curves: list[int] = []
-    for index, item in enumerate(position.instrument for position in portfolio):
-        (on_curves if item.is_on_curves else members[valuer(item, model, 0.0)]).append(index)
+    on_curves = list(portfolio.on_curves)
+    for index, position in enumerate(portfolio):
+        if index not in portfolio.on_curves:
+            members[valuer(position.instrument, model, 0.0)].append(index)
     spots = (model.today if factors is None else factors)[:, None]
     formulas = FormulaPricer(model, portfolio, members[FORMULA], 0.0, {}, CPU)
     values, totals = spots.new_zeros(len(portfolio)), spots.new_zeros(SCRAMBLES)

@@ -44,13 +44,13 @@ def joint_history(
 
     It ends when the prices do, or with none, when the first of the others does.
     """
-    others = (
+    others: list[Any] = (
         [] if fx is None else [({name: fx.series(name) for name in fx.symbols}, list(fx.warnings), fx.source, fx.asof)]
     )
     others += [
         (*own.discount_factors(), own.source, own.dates[-1])
         for own in ([yields] if isinstance(yields, Yields) else yields)
-    ]  # type: ignore[misc]
+    ]
     if prices is None and not others:
         raise InputError("there is no history to join")
     last = min(own[3] for own in others) if prices is None else prices.asof

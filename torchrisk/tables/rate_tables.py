@@ -147,7 +147,7 @@ class Yields:
     def overnight(self) -> Overnight:
         """The shortest yield, in place of past fixings."""
         shortest = np.take_along_axis(self.values, np.isnan(self.values).argmin(axis=1)[:, None], axis=1)[:, 0]
-        note = "Past overnight rates were taken to be the shortest of the yields, in: {}. overnight=FILE gives the true ones."
+        note = "The shortest yields stand in for past overnight rates, in: {}. overnight=FILE gives the true ones."
         return Overnight(self.source, np.array([date.toordinal() for date in self.dates]), shortest, note)
 
     @functools.cached_property
@@ -163,7 +163,7 @@ def read_yields(
     dayfirst: bool | None = None,
     encoding: str | None = None,
 ) -> Yields:
-    """Read a history of par yields as the US Treasury exports it: a date, and a column for each tenor, in percent or fractions."""
+    """Read par yields as the US Treasury exports them: a date and a column for each tenor, in percent or fractions."""
     table = read_table(source, find_tenors, "a date and a column for each tenor, such as 2 Yr", encoding)
     return Yields(table, currency, decimal, dayfirst)
 
@@ -206,7 +206,7 @@ def _keyed(
 def keyed_curve(table: Table, asof: datetime.date | str | None, currency: str | None, decimal: str | None) -> ZeroCurve:
     quotes, dates = dict[float, float](), set[str]()
     for match, quote, date in _keyed(table, ("IR_SWAP", "MM"), currency, decimal):
-        *_, floating, length = ["1D", *match[4].split("/")]
+        floating, length = f"1D/{match[4]}".split("/")[-2:]
         if (tenor := tenor_years(length)) is None or (match[1] == "IR_SWAP" and floating != "1D"):
             raise InputError(f"{table.source}: {match[0]} is no overnight swap with a tenor. Remove it")
         if quotes.setdefault(tenor, quote) != quote:
@@ -236,7 +236,7 @@ def read_swaption_vols(
     table, vols = read_table(source, header, "the columns expiry, tenor and vol", encoding), {}
     if find_keys([Row(0, table.header)]) is not None:
         for match, quote, _ in _keyed(table, ["SWAPTION"], currency, decimal):
-            *_, expiry, tenor, strike = ["", "", *match[4].split("/")]
+            expiry, tenor, strike = f"//{match[4]}".split("/")[-3:]
             if strike == "ATM" and match[2] == "RATE_NVOL":
                 vols[tenor_years(expiry) or 0.0, tenor_years(tenor) or 0.0] = quote
     else:

@@ -102,8 +102,9 @@ def backtest(
         model = model if currency is None else model.with_currencies(currency, rates)
         model = with_drifts(own_market(model, portfolio)[0] if currency else model, time)
         moving = {tenor[0] for tenor in model.tenors if tenor}
-        given = hull_white if isinstance(hull_white, Mapping) else dict.fromkeys(moving, hull_white)
-        return model.with_rates({key: own for key, own in given.items() if own and key in moving}, overnight=overnight)
+        given = hull_white if isinstance(hull_white, Mapping) else {"": hull_white}
+        found = {key: own for key in moving if (own := given.get(key) or given.get(""))}
+        return model.with_rates(found, overnight=overnight)
 
     fitting = Fitting(law, home, window, shrinkage, drift, dividend, dividends, implied_vols, vol_decay)
     markets = PastMarkets(whole, portfolio.asof or prices.asof, fitting, dressed)

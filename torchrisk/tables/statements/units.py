@@ -40,7 +40,7 @@ def row_currencies(held: Holdings) -> dict[int, str]:
     """Each row's own by its number, where it names one."""
     if held.distinct("currency") - {""}:
         return {row.number: own for row, own in zip(held.table.rows, held.cells("currency"), strict=True) if own}
-    found, cells = {}, held.cells("price") if "price" in held.columns else held.cells("market_value")
+    found, cells = dict[int, str](), held.cells("price") if "price" in held.columns else held.cells("market_value")
     for row, cell in zip(held.table.rows, cells, strict=True) if currencies(held) else ():
         names = [
             *CURRENCY.findall(cell),
