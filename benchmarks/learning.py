@@ -1,5 +1,6 @@
 """The cost of Greeks beside that of a value, and a large fit beside scikit-learn. Run it on a quiet machine."""
 
+import functools
 import resource
 import statistics
 import subprocess
@@ -25,16 +26,21 @@ def seconds(work: Callable[[], object]) -> float:
     return statistics.median(times)
 
 
+def ratios(name: str, problem: tr.PortfolioProblem, paths: int) -> list[str]:
+    sets = ["value"], ["value", "delta"], ["value", "delta", "vega", "theta", "rho"]
+    value, *others = (seconds(functools.partial(tr.greeks, problem, names=own, budget=paths)) for own in sets)
+    return [name, f"{value:.3f}", *(f"{own / value:.1f}" for own in others)]
+
+
 def greeks() -> None:
     rows = []
     for pricing in ("simulate", "auto"):
         problem = experiment("ex100", f"pricing={pricing}")
-        value, deltas = (
-            seconds(lambda n=name, p=problem: tr.greeks(p, names=n, budget=PATHS))
-            for name in ("value", ["value", "delta"])
-        )
-        rows.append((f"`{pricing}`", f"{value:.3f}", f"{deltas:.3f}", f"{deltas / value:.1f}"))
-    print_table(("ex100, `pricing`", "value, s", "value and 100 deltas, s", "ratio"), rows)
+        rows.append(ratios(f"`ex100`, `pricing={pricing}`", problem, PATHS))
+    heston = "model.heston={kappa:2,theta:0.04,vol_of_vol:0.4,rho:-0.6}"
+    for name, *overrides in ("barrier",), ("himalayan",), ("put", heston):
+        rows.append(ratios(f"`{name}`{' under Heston' * bool(overrides)}", experiment(name, *overrides), PATHS))
+    print_table(("book", "value, s", "with all deltas, in values", "with vega, theta and rho too"), rows)
 
 
 def fit(library: str) -> None:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrisk.errors import InputError, flag, number
+from torchrisk.market.currencies import pair_of
 from torchrisk.models.base import Model
 from torchrisk.models.correlation import root_among
 from torchrisk.models.vol_days import FEWEST_CHANGES, GROWTH, Doubles, VolDays, by_rule, residuals
@@ -63,7 +64,7 @@ class Historical:
         shocks, vols = shocks - np.einsum("ij->j", shocks) / len(shocks), None
         is_seen = np.zeros((1, len(symbols)), bool) if vol_changes is None else ~np.isnan(vol_changes)
         if self.has_rule or is_seen.any():
-            vols = by_rule(shocks, frequency)
+            vols = by_rule(shocks, frequency, np.array([pair_of(own) is not None for own in symbols]))
             is_moved = is_seen.any(axis=0) | self.has_rule
             vols = vols._replace(changes=vols.changes * is_moved, variances=vols.variances * is_moved)
         if vols and vol_changes is not None and (own := is_seen.sum(axis=0) >= min(FEWEST_CHANGES, len(returns))).any():

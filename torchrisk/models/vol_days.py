@@ -40,11 +40,14 @@ class VolDays(NamedTuple):
         return np.sqrt((self.changes**2 + self.variances).mean(axis=0))
 
 
-def by_rule(shocks: Doubles, frequency: float) -> VolDays:
-    """From returns in deviations [dates, symbols], of which there are so many a year."""
+def by_rule(shocks: Doubles, frequency: float, is_pair: NDArray[np.bool_]) -> VolDays:
+    """From returns in deviations [dates, symbols], of which there are so many a year.
+
+    One currency's fall is the other's rise, so a pair's vol moves as much, but with no slope.
+    """
     scores, scale = shocks.clip(-_MOST_DEVIATIONS, _MOST_DEVIATIONS), (TRADING_DAYS / frequency) ** GROWTH
-    changes = scale * (SLOPE * scores + BEND * np.abs(scores))
-    variances = scale**2 * (CALM**2 + (STORMY * scores) ** 2)
+    changes = scale * (SLOPE * ~is_pair * scores + BEND * np.abs(scores))
+    variances = scale**2 * (CALM**2 + (STORMY**2 + SLOPE**2 * is_pair) * scores**2)
     return VolDays(changes - changes.mean(axis=0), variances, np.zeros(shocks.shape[1], bool))
 
 

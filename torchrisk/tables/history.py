@@ -155,7 +155,9 @@ class PriceHistory:
         """All that a user should know of this window."""
         counts, spans = self.counts, self.periods.sum(axis=0)
         firsts, moves = self._firsts * (counts != self.window), np.abs(self.returns).max(axis=0)
-        rows = list(enumerate(map(repr, self.symbols)))
+        # A curve's last point speaks for it.
+        names = (f"the curve of {own[0]}" if (own := tenor_of(name)) else repr(name) for name in self.symbols)
+        rows = [(at, name) for name, at in {name: at for at, name in enumerate(names)}.items()]
         found = {
             "a return spans each gap in the prices of": [
                 f"{name} ({spans[at] - counts[at]} of {len(self.dates)} dates)"

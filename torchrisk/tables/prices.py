@@ -60,7 +60,7 @@ class Prices:
     ) -> "Prices":
         """With those of `more` that it lacks."""
         series = dict(zip(self.symbols, self._series, strict=True)) | {k: v for k, v in more.items() if not self.has(k)}
-        sources = self.source + f" and {source}" * bool(source)
+        sources = self.source + f" and {source}" * (source not in self.source)
         return Prices(sources, series, [*self.warnings, *warnings], self._adjusted)
 
     def with_pairs(self, symbols: Iterable[str]) -> "Prices":

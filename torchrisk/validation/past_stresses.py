@@ -9,6 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from torchrisk.errors import InputError, listing
+from torchrisk.market.currencies import pair_of
 from torchrisk.models import Desk, Historical, Model
 from torchrisk.models.vol_days import BEND, SLOPE
 from torchrisk.simulation import Stress
@@ -66,7 +67,7 @@ def replayed(
             is_known = (series.ages[[first, last]] <= STALE_DAYS).all(axis=0)
             changes = np.where(is_known, np.log(series.levels[last] / series.levels[first]), changes)
         moves = np.expm1(logs[last] - logs[first]), today * np.expm1(changes)
-        price, vol = (dict(zip(history.symbols, own.round(6).tolist(), strict=True)) for own in moves)
+        price, vol = (dict(zip(history.symbols, own.round(8).tolist(), strict=True)) for own in moves)
         stresses.append(Stress(str(period), price=price, vol=vol))
     return stresses
 
@@ -78,7 +79,7 @@ def _by_rule(history: PriceHistory, rows: range) -> np.ndarray:
     scores = (history.returns[rows.start - 1 : rows.stop - 1].sum(axis=0) / np.sqrt(variances).clip(min=2e-3)).clip(
         -15, 15
     )
-    return SLOPE * scores + BEND * np.abs(scores)
+    return SLOPE * scores * [not pair_of(own) for own in history.symbols] + BEND * np.abs(scores)
 
 
 def _rows(history: PriceHistory, period: Period) -> range:

@@ -30,5 +30,5 @@ def read_futures(held: Holdings, asof: datetime.date) -> None:
             ).items():
                 held.fill(row, name, held.cell(row, name) or text)
             held.fill(row, "symbol", index)
-        elif is_future and not held.cell(row, "multiplier"):
+        elif is_future and held.figure(row, "quantity") and not held.cell(row, "multiplier"):
             held.note("the futures in {} are on one unit each. If they are contracts, add a multiplier", [row])
