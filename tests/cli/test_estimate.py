@@ -29,7 +29,8 @@ def test_a_run_prints_its_figures_and_writes_its_folder(run):
     assert "Fitting 100%" in err
     assert "Fitting" not in out
     data = json.loads((folder / "result.json").read_text())
-    assert (data["format"], data["estimator"], data["seed"], data["warnings"]) == (1, "auto", 1, [])
+    assert (data["format"], data["estimator"], data["seed"]) == (1, "auto", 1)
+    assert ["vols" in text and "model=desk" in text for text in data["warnings"]] == [True]
     assert [(item["name"], item["parameter"]) for item in data["measures"]] == [("var", 0.99), ("es", 0.975)]
     assert all(item["low"] < item["estimate"] < item["high"] for item in data["measures"])
     assert 19_000 < data["cost"]["inner_samples"] <= 20_000
@@ -95,7 +96,7 @@ def test_a_sweep_gives_each_job_a_folder(run):
             (*BOOK, "positions=symbol.csv"),
             "symbol.csv, row 2, column symbol: 'ALDR' has no prices. Did you mean 'ALDER'",
         ),
-        ((*BOOK, "positions=type.csv"), "type.csv, row 2, column type: unknown type 'swap'"),
+        ((*BOOK, "positions=type.csv"), "type.csv, row 2, column type: unknown type 'tulip'"),
         ((*BOOK, "asof=2026-02-01"), "book.csv, row 5, column expiry: 2026-01-09 is in the past"),
         ((*BOOK, "market=market.csv"), "prices and market both"),
         ((*BOOK, "horizon=-1"), "horizon"),
@@ -122,7 +123,7 @@ def test_a_sweep_gives_each_job_a_folder(run):
 )
 def test_bad_input_exits_2_with_one_message_and_no_output(run, write, arguments, message):
     write("symbol,type,quantity\nALDR,share,1\n", "symbol.csv")
-    write("symbol,type,quantity\nALDER,swap,1\n", "type.csv")
+    write("symbol,type,quantity\nALDER,tulip,1\n", "type.csv")
     write("symbol,spot,vol\nALDER,1,-0.2\n", "vol.csv")
     before = sorted(Path().rglob("*"))
     code, out, err = run(*arguments)

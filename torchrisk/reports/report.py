@@ -4,7 +4,7 @@ import datetime
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from torchrisk.errors import InputError, listing
+from torchrisk.errors import listing
 from torchrisk.estimators.causes import Cause, risk_by_cause
 from torchrisk.estimators.result import SAMPLING, Result
 from torchrisk.reports import book_sections, plots
@@ -76,7 +76,7 @@ def html_report(
 def causes_or_none(book: PortfolioProblem, result: Result) -> list[Cause]:
     try:
         return risk_by_cause(book, result)
-    except InputError:
+    except Exception:  # A user's own payoff may fail here, and the estimate stands all the same.
         return []
 
 

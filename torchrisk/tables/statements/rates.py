@@ -31,7 +31,7 @@ def read_rates(held: Holdings, types: Types) -> None:
     kinds = {
         text: name
         for text, name in names.items()
-        if name and types[name].is_on_curves and "end" in contract_terms(types[name])
+        if name in types and types[name].is_on_curves and "end" in contract_terms(types[name])
     }
     rows = (
         [row for row, text in zip(held.table.rows, held.cells("type"), strict=True) if text in kinds] if kinds else []
