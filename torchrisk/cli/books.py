@@ -28,6 +28,7 @@ from torchrisk.tables.terms import all_types, contract_terms, make_position
 from torchrisk.tables.vol_history import ImpliedVols
 from torchrisk.times import as_date
 
+_NEW = "new trade"
 _MARKETS = "Give one of prices=FILE, market=FILE, quotes=FILE or experiment=NAME"
 _MODEL_KEYS = (
     *("symbols", "spot", "vol", "drift", "dividend", "window", "shrinkage", "repair_correlation"),
@@ -59,6 +60,14 @@ def model_and_portfolio(config: Config) -> tuple[Model, Portfolio]:
         model.vol_decay = 0.0
     model = model.with_vol_response(decay=settings["vol_decay"], sticky=settings["sticky"])
     return quoted.with_dynamics(settings, model), portfolio
+
+
+def with_new_trades(config: Config) -> tuple[Model, Portfolio, Portfolio | None]:
+    """The model of the book and of any `new_trades`, and the two."""
+    model, both = model_and_portfolio(config)
+    count = sum(own.labels is None or _NEW not in own.labels for own in both)
+    old = Portfolio(both.positions[:count], asof=both.asof, warnings=both.warnings)
+    return model, old, Portfolio(both.positions[count:], asof=both.asof) if count < len(both) else None
 
 
 def quoted_market(config: Config) -> tuple[Surfaces, Model]:
@@ -258,6 +267,14 @@ def _flows(model: Config) -> Config:
 
 
 def _portfolio(config: Config, asof: Any, symbols: Sequence[str] | None) -> Portfolio:
+    if config.get("new_trades") is not None:
+        alone = config | {"new_trades": None}
+        old, new = (
+            _portfolio(own, asof, symbols)
+            for own in (alone, alone | {"positions": config["new_trades"], "portfolio": {}})
+        )
+        positions = [*old, *(replace(own, labels={_NEW: ""}) for own in new)]
+        return Portfolio(positions, asof=old.asof or new.asof, warnings=[*old.warnings, *new.warnings])
     own = section("instruments", config["instruments"])
     types = all_types({str(name): locate(f"instruments.{name}", path) for name, path in own.items()})
     rows = section("portfolio", config["portfolio"], ["positions"])["positions"]

@@ -7,7 +7,7 @@ from torchrisk.errors import InputError, flag, number, one_of, probability, whol
 from torchrisk.times import as_date, years
 
 _FILES = ("prices", "positions", "market", "dividends", "history", "quotes", "implied_vols", "table", "stresses")
-_RATES = ("fx", "yields", "overnight", "swaption_vols")
+_RATES = ("fx", "yields", "overnight", "swaption_vols", "counterparties", "new_trades")
 _CHOICES = {"settlement": ("physical", "cash"), "pricing": ("auto", "simulate"), "dtype": ("float32", "float64")}
 
 

@@ -30,6 +30,7 @@ PATH_KEYS = (
     "positions",
     "market",
     "dividends",
+    *("fx", "yields", "overnight", "swaption_vols", "counterparties", "new_trades"),
     "history",
     "quotes",
     "implied_vols",
@@ -136,7 +137,8 @@ def _quoted(argument: str, is_sweep: bool) -> str:
         key not in PATH_KEYS
         or is_literal
         or (
-            key in ("correlation", "rate", "target", "quotes", "implied_vols")
+            key
+            in ("correlation", "rate", "target", "quotes", "implied_vols", "fx", "yields", "overnight", "swaption_vols")
             and re.fullmatch(r"[-+.\deE]+|[\[{].*[\]}]", value)
         )
     ):

@@ -17,6 +17,7 @@ VERBS = {
     "calibrate": "vol surfaces from option chains, and Heston or Merton fitted to them",
     "study": "the bias, variance and speed of estimators, over many trials",
     "backtest": "rolling VaR and ES against the losses that followed, with tests",
+    "exposure": "what counterparties can come to owe, initial margin and CVA",
     "greeks": "delta, gamma, vega, theta and rho, with intervals",
     "train": "a proxy of the book's value, or a monitor of its risk, saved for later",
     "monitor": "a saved monitor's answer to each state in a file or stream",

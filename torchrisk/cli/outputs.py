@@ -41,7 +41,7 @@ class RunFolder:
         """
         config = yaml.safe_dump(self._config, sort_keys=False, allow_unicode=True).encode()
         # These have no key of their own to tell their configs by.
-        config += f"# torchrisk {self._kind}\n".encode() * (self._kind in ("check", "calibrate"))
+        config += f"# torchrisk {self._kind}\n".encode() * (self._kind in ("check", "calibrate", "exposure"))
         moved, placed = dict[str, bytes](), dict[str, bytes]()
         for name, content in {"config.yaml": config, **files}.items():
             if name in KINDS[self._kind].main and self._gives_way(name):

@@ -33,6 +33,9 @@ KINDS = {
     "train": Kind("a trained value proxy", (PROXY, "validation.json"), ("residuals.png", "proxy.onnx")),
     "monitor": Kind("a trained monitor", (PROXY, "calibration.json", "paths.safetensors"), ("calibration.png",)),
     "backtest": Kind("a backtest's", ("backtest.json", "backtest.csv"), ("backtest.png",)),
+    "exposure": Kind(
+        "an exposure's", ("exposure.json", "exposure.csv"), ("exposure.html", "cva_shares.csv", "cva_sensitivities.csv")
+    ),
     "greeks": Kind("a table of Greeks", ("greeks.csv",)),
     "study": Kind("a study's", ("summary.csv", "reference.json"), ("mse.png",)),
     "check": Kind("a check's", ("check.csv",)),
@@ -44,6 +47,7 @@ _SIGNS = {
     "config.yaml": {
         "check": _CONFIG + rb"^# torchrisk check",
         "calibrate": _CONFIG + rb"^# torchrisk calibrate",
+        "exposure": _CONFIG + rb"^# torchrisk exposure",
         "estimate": _CONFIG + rb"^report: ",
         "study": _CONFIG + rb"^trials: ",
         "greeks": _CONFIG + rb"^by_position: ",
@@ -64,6 +68,11 @@ _SIGNS = {
     "fit.csv": {"calibrate": rb"\Asymbol,type,expiry,strike,bid,ask,model"},
     "set_aside.csv": {"calibrate": rb"\Asymbol,type,expiry,strike,bid,ask,reason"},
     "parameters.csv": {"calibrate": rb"\Asymbol,model,name,value"},
+    "exposure.json": {"exposure": rb'"adjustments": '},
+    "exposure.csv": {"exposure": rb"\Anetting_set,time,name,"},
+    "exposure.html": {"exposure": rb"Exposure, by torchrisk"},
+    "cva_shares.csv": {"exposure": rb"\Aposition,netting_set,"},
+    "cva_sensitivities.csv": {"exposure": rb"\Asymbol,greek,estimate,"},
     "groups.csv": {"estimate": rb"\Aby,group,name,"},
     "causes.csv": {"estimate": rb"\Acause,name,"},
     "reference.json": {"study": rb'\A\{\s*"format": \d+,\s*"value"'},

@@ -10,8 +10,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from torchrisk.errors import InputError, number, one_of
 from torchrisk.instruments.base import Instrument
 from torchrisk.market.currencies import currency_code
@@ -32,6 +30,8 @@ class Leg(NamedTuple):
     times: Doubles
     amounts: Doubles
     spread: float = 0.0
+    resets: Doubles | None = None
+    """Those of a floating leg that the first flow stands for, and then its end."""
 
 
 class FlowOption(NamedTuple):
@@ -168,9 +168,3 @@ class Periodic(OnCurves):
             **terms,
         )
         return found if found.payments[-1] > INSTANT else None
-
-
-def floating_start(today: Today, currency: str, times: Doubles) -> tuple[float, float]:
-    """The flow that stands for the start of the first period that is left: its time, and its amount."""
-    start = float(times[max(int(np.searchsorted(times, INSTANT)) - 1, 0)])
-    return max(start, 0.0), today.growth(currency, start)

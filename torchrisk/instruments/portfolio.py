@@ -49,6 +49,8 @@ class Position:
     """What it belongs to, by the name of the grouping: such as {"desk": "Index"}."""
     currency: str | None = None
     """That in which it pays, if the model has a currency. By default it is its symbol's."""
+    netting_set: str | None = None
+    """The positions of one are set off against each other if the counterparty defaults."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.instrument, Instrument):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchrisk.instruments.flows import Flows, Leg, Periodic, Today, floating_start
+from torchrisk.instruments.flows import Flows, Leg, Periodic, Today
 from torchrisk.times import INSTANT
 
 
@@ -27,10 +27,11 @@ class Swap(Periodic):
     def flows_from(self, today: Today) -> Flows:
         if (fixed := self._periods(today, self.start)) is None:
             return Flows()
-        is_own = fixed.times[0] < 0 and self.float_frequency not in (None, self.frequency)
+        is_own = self.float_frequency not in (None, self.frequency)
         floating = (is_own and self._periods(today, self.start, self.float_frequency)) or fixed
-        start, growth = floating_start(today, self.symbol, floating.times)
+        resets = floating.times[max(int(np.searchsorted(floating.times, INSTANT)) - 1, 0) :]
+        growth, resets = today.growth(self.symbol, resets[0]), resets.clip(min=0)
         is_due = fixed.payments > INSTANT
         amounts = np.concatenate([[growth], -self.fixed_rate * fixed.accruals[is_due]])
         amounts[-1] -= 1
-        return Flows([Leg(self.symbol, np.concatenate([[start], fixed.payments[is_due]]), amounts)])
+        return Flows([Leg(self.symbol, np.concatenate([resets[:1], fixed.payments[is_due]]), amounts, 0.0, resets)])

@@ -53,6 +53,13 @@ def currency_of(model: Model, asset: int) -> str:
     return pair[1] if pair else MINOR.get(own, own)
 
 
+def currencies_in(model: Model) -> list[str]:
+    """Its own, and then those of its prices and pairs. There are none if it has no currency."""
+    assets = (at for at, own in enumerate(model.tenors) if not own and model.currency)
+    named = (own for at in assets for own in pair_of(model.symbols[at]) or [currency_of(model, at)])
+    return list(dict.fromkeys([*filter(None, [model.currency]), *named]))
+
+
 def conversion(model: Model, currency: str | None) -> Route:
     """From a currency to the model's own."""
     if currency is None or model.currency in (None, currency):

@@ -92,28 +92,111 @@ def _bermudans(
     shifts: Doubles,
     nodes: int,
 ) -> list[Priced]:
-    """Back through their dates of exercise together. Those with the most come first.
+    with torch.set_grad_enabled(len(shifts) > 1):
+        rollback = Rollback(options, discounts, rates, now, shifts[-1], nodes)
+        values, own = rollback.first(shifts), rollback.discounts
+        slopes = torch.autograd.grad(values[:, len(shifts) // 2].sum(), own)[0] if own.requires_grad else 0 * own
+    rows = zip(values.detach().numpy().clip(min=0), (slopes * own).detach().numpy(), options, strict=True)
+    return [Priced(row, holdings[-len(option.times) :]) for row, holdings, option in rows]
+
+
+class Rollback:
+    """Back through the options' dates of exercise together. Those with the most come first.
 
     Between two dates, the rate is normal under the later one's bond. Each value is held times the discount to its
-    date, so that only the flows' own values enter.
+    date, so that only the flows' own values enter. The grid allows for a shift of up to `reach` now.
     """
-    counts = np.array([len(own.amounts) for own in options])
 
-    def aligned(rows: Sequence[Doubles]) -> Doubles:
-        return np.array([np.pad(row, (counts[0] + 1 - len(row), 0), "edge") for row in rows])
+    def __init__(
+        self,
+        options: Sequence[FlowOption],
+        discounts: Sequence[Doubles],
+        rates: HullWhite,
+        now: float,
+        reach: float,
+        nodes: int,
+    ) -> None:
+        self._counts, self._rates = (counts := np.array([len(own.amounts) for own in options])), rates
 
-    times = aligned([own.times for own in options])
-    left, own = (times - now).clip(min=0), torch.from_numpy(aligned(discounts))
-    reaches = _DEVIATIONS * np.sqrt(rates.variance(left[:, -2:-1])) + shifts[-1] + 1e-4
-    ramp, squares = (
-        torch.linspace(-1, 1, nodes, dtype=torch.float64),
-        (np.pi * (nodes - 1) * np.fft.rfftfreq(nodes)) ** 2,
-    )
-    grids = torch.from_numpy(reaches) * ramp
+        def aligned(rows: Sequence[Doubles]) -> Doubles:
+            """From their last dates of exercise."""
+            table = np.zeros(
+                (len(rows), counts[0] + max(len(row) - count for row, count in zip(rows, counts, strict=True)))
+            )
+            for own, row, count in zip(table, rows, counts, strict=True):
+                own[: counts[0] - count], own[counts[0] - count :][: len(row)] = row[0], row
+            return table
 
-    def earlier(values: Tensor, starts: Doubles, ends: Doubles, states: Tensor) -> Tensor:
-        reach, line = reaches[: len(values)], (values[:, -1:] - values[:, :1]) / 2 * ramp
-        kernel = torch.from_numpy(-rates.variance(ends - starts) / 2 / reach**2 * squares).clamp_(min=-300).exp_()
+        times, self.discounts = aligned([own.times for own in options]), torch.from_numpy(aligned(discounts))
+        self.discounts.requires_grad_(torch.is_grad_enabled())
+        self._left = left = (times - now).clip(min=0)
+        self._reaches = _DEVIATIONS * np.sqrt(rates.variance(left[:, counts[0] - 1, None])) + reach + 1e-4
+        self._ramp = torch.linspace(-1, 1, nodes, dtype=torch.float64, device="cpu")
+        self._squares = (np.pi * (nodes - 1) * np.fft.rfftfreq(nodes)) ** 2
+        self._grids = grids = torch.from_numpy(self._reaches) * self._ramp
+        self._values, self._gains, values = list[Tensor](), list[Tensor](), torch.zeros_like(grids)
+        for step in range(counts[0]):
+            count, at = int((counts > step).sum()), counts[0] - 1 - step
+            dates, values, rows = left[:count, at, None], values[:count], np.arange(count)
+            values = self._earlier(values, rows, dates, left[:count, at + 1, None], grids[:count]) if step else values
+            bends = np.where(
+                dates > 0,
+                rates.duration((left[:count, at:] - dates).clip(min=0)),
+                durations(rates, times[:count, at:], now),
+            )
+            amounts = np.zeros_like(bends)
+            for row, option in zip(amounts, options, strict=False):
+                own = option.amounts[-1 - step, len(option.amounts) - 1 - step :]
+                row[: len(own)] = own
+            present = (
+                torch.from_numpy(amounts * np.exp(-(bends**2) * rates.variance(dates) / 2))
+                * self.discounts[:count, at:]
+            )
+            taken = (present[:, None] @ exp(torch.from_numpy(-bends)[..., None] * grids[:count, None]))[:, 0]
+            self._gains.append((taken - values).detach())
+            self._values.append(values := values.maximum(taken))
+
+    def first(self, shifts: Doubles) -> Tensor:
+        """The values now [options, shifts]."""
+        values = torch.stack([self._values[count - 1][row] for row, count in enumerate(self._counts)])
+        return self._earlier(
+            values, np.arange(len(values)), 0 * self._left[:, :1], self._left[:, :1], torch.from_numpy(shifts)
+        )
+
+    def later(self, time: float, cutoff: float, shifts: Doubles, count: int) -> tuple[list[int], Doubles]:
+        """Those of the first `count` that have a date after `cutoff`, and their values at `time` times its discount."""
+        steps = np.minimum((self._left[:count, : self._counts[0]] > cutoff).sum(axis=1), self._counts[:count]) - 1
+        if not len(rows := np.flatnonzero(steps >= 0)):
+            return [], np.empty((0, len(shifts)))
+        values, ends = (
+            torch.stack([self._values[steps[row]][row] for row in rows]),
+            self._left[rows, self._counts[0] - 1 - steps[rows], None],
+        )
+        return rows.tolist(), self._earlier(
+            values, rows, 0 * ends + time, ends.clip(min=time), torch.from_numpy(shifts)
+        ).numpy()
+
+    def boundaries(self) -> list[list[float]]:
+        """For each option and date, the shift at which exercise begins to pay."""
+        found: list[list[float]] = [[] for _ in self._counts]
+        # The grid's ends wrap around, and so say nothing.
+        inside = slice(len(self._ramp) // 8, -len(self._ramp) // 8)
+        for gains in reversed(self._gains):
+            for own, row, grid in zip(found, gains.numpy()[:, inside], self._grids.numpy()[:, inside], strict=False):
+                order = 1 if row[-1] > row[0] else -1
+                own.append(
+                    float(
+                        np.interp(
+                            0, np.maximum.accumulate(row[::order]), grid[::order], -order * np.inf, order * np.inf
+                        )
+                    )
+                )
+        return found
+
+    def _earlier(self, values: Tensor, rows: np.ndarray, starts: Doubles, ends: Doubles, states: Tensor) -> Tensor:
+        rates, nodes, reach = self._rates, len(self._ramp), self._reaches[rows]
+        line = (values[:, -1:] - values[:, :1]) / 2 * self._ramp
+        kernel = torch.from_numpy(-rates.variance(ends - starts) / 2 / reach**2 * self._squares).clamp_(min=-300).exp_()
         values = torch.fft.irfft(torch.fft.rfft(values - line) * kernel, nodes) + line
         terms = (
             rates.duration(ends - starts),
@@ -126,22 +209,3 @@ def _bermudans(
         weights, columns = cubic_weights(places - first), first.long()
         read = sum(weight * values.gather(1, columns + node) for node, weight in enumerate(weights))
         return read * exp(-duration * (states + duration * variance / 2))
-
-    with torch.set_grad_enabled(len(shifts) > 1):
-        own.requires_grad_(len(shifts) > 1)
-        values, firsts = torch.zeros_like(grids), list[Tensor]()
-        for step in range(counts[0]):
-            count, at = int((counts > step).sum()), counts[0] - 1 - step
-            dates, values, firsts = left[:count, at : at + 1], values[:count], [values[count:], *firsts]
-            values = earlier(values, dates, left[:count, at + 1 : at + 2], grids[:count]) if step else values
-            bends = np.where(
-                dates > 0, rates.duration(left[:count, at:] - dates), durations(rates, times[:count, at:], now)
-            )
-            amounts = np.array([option.amounts[-1 - step, -2 - step :] for option in options[:count]])
-            present = torch.from_numpy(amounts * np.exp(-(bends**2) * rates.variance(dates) / 2)) * own[:count, at:]
-            bonds = exp(torch.from_numpy(-bends)[..., None] * grids[:count, None])
-            values = values.maximum((present[:, None] @ bonds)[:, 0])
-        values = earlier(torch.cat([values, *firsts]), 0 * left[:, :1], left[:, :1], torch.from_numpy(shifts))
-        slopes = torch.autograd.grad(values[:, len(shifts) // 2].sum(), own)[0] if own.requires_grad else 0 * own
-    rows = zip(values.detach().numpy().clip(min=0), (slopes * own).detach().numpy(), counts, strict=True)
-    return [Priced(row, holdings[-1 - count :]) for row, holdings, count in rows]

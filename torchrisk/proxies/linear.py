@@ -1,6 +1,6 @@
 """A proxy that is linear in its coefficients."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -56,6 +56,12 @@ class LinearProxy(nn.Module):
     @property
     def terms(self) -> list[Term]:
         return [term for term in self.all_terms if isinstance(term, Term)]
+
+    def by_part(self, scenarios: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """The numbers of some parts, and their fits [parts, scenarios]."""
+        for term in self.terms:
+            blocks = scenarios.split(term.block_length)
+            yield term.parts, torch.cat([(term.coefficients[:, None] @ term.design(own))[:, 0] for own in blocks], 1)
 
     def forward(self, scenarios: Tensor, with_errors: bool = False) -> Tensor:
         """The fitted loss [scenarios]. `with_errors`, it is [1 + folds, scenarios]: the fit, then its neighbours."""

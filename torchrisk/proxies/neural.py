@@ -1,7 +1,7 @@
 """A neural proxy: a small network for each part."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import torch
@@ -67,6 +67,10 @@ class NeuralProxy(nn.Module):
     @property
     def networks(self) -> list[PartNetworks]:
         return [network for network in self.all_networks if isinstance(network, PartNetworks)]
+
+    def by_part(self, scenarios: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """The numbers of some parts, and their fits [parts, scenarios]."""
+        return ((network.parts, network(scenarios)) for network in self.networks)
 
     def forward(self, scenarios: Tensor) -> Tensor:
         """The fitted loss [scenarios]."""

@@ -3,6 +3,7 @@
 from torchrisk.pricing.chains import fit_surfaces
 from torchrisk.pricing.swaption_fit import fit_hull_white
 from torchrisk.tables.calibration import calibrate
+from torchrisk.tables.counterparties import read_counterparties
 from torchrisk.tables.curve_table import read_curve
 from torchrisk.tables.dividend_table import read_dividends
 from torchrisk.tables.joint_history import joint_history, needed_symbols, read_fx
@@ -21,6 +22,7 @@ __all__ = [
     "fit_surfaces",
     "joint_history",
     "needed_symbols",
+    "read_counterparties",
     "read_curve",
     "read_dividends",
     "read_fx",

@@ -61,6 +61,7 @@ ALIASES = _words(
         "currency": " ".join(CURRENCY_TITLES),
         "description": "option_code option_symbol occ_symbol local_symbol contract security_description "
         "instrument_description security_name investment_name instrument_name name",
+        "netting_set": "netting_set_id netting_agreement counterparty",
         "detail": "data_discriminator level_of_detail row_type record_type",
         "opened": "open open_date open_date_time acquired date_acquired acquisition_date purchase_date lot_date",
         "status": "position_status trade_status",
@@ -70,6 +71,7 @@ ALIASES = _words(
 EXTRAS = (
     *("underlying", "right", "style", "settlement", "side", "market_value", "currency"),
     *("short_quantity", "days", "description", "detail", "opened", "status", "report_date", "quantity_unit"),
+    "netting_set",
 )
 """Columns that are no term of a position, but bear on its terms."""
 

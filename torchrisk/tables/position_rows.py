@@ -104,6 +104,8 @@ class RowReader:
             stated = self._stated(rows, terms, is_size_open=is_size_open and "strike" in terms, percents=percents)
         fields: Terms = {"quantity": terms["quantity"], "multiplier": terms["multiplier"]}
         fields |= {"stated": stated} if stated else {}
+        if "netting_set" in held.columns:
+            fields["netting_set"] = [row.cells[held.columns["netting_set"]] or None for row in rows]
         fields |= {"currency": [self._currencies.get(row.number) for row in rows]} if self._currencies else {}
         if stated and "implied_vol" in own and "price" not in own:
             fields["price"] = self._prices(rows, kind, terms, stated, is_size_known=bool(option) or not is_size_open)
