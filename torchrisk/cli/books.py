@@ -269,10 +269,8 @@ def _flows(model: Config) -> Config:
 def _portfolio(config: Config, asof: Any, symbols: Sequence[str] | None) -> Portfolio:
     if config.get("new_trades") is not None:
         alone = config | {"new_trades": None}
-        old, new = (
-            _portfolio(own, asof, symbols)
-            for own in (alone, alone | {"positions": config["new_trades"], "portfolio": {}})
-        )
+        old = _portfolio(alone, asof, symbols)
+        new = _portfolio(alone | {"positions": config["new_trades"], "portfolio": {}}, asof, symbols)
         positions = [*old, *(replace(own, labels={_NEW: ""}) for own in new)]
         return Portfolio(positions, asof=old.asof or new.asof, warnings=[*old.warnings, *new.warnings])
     own = section("instruments", config["instruments"])

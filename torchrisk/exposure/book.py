@@ -16,6 +16,7 @@ from torchrisk.models import Model
 from torchrisk.models.currencies import currencies_in, hull_white_of, with_hull_white_points, with_pairs
 from torchrisk.models.stepping import with_terms
 from torchrisk.pricing.curve_pricer import curve_values
+from torchrisk.pricing.rate_options import NODES
 from torchrisk.simulation import PortfolioProblem
 from torchrisk.simulation.currencies import own_market
 from torchrisk.simulation.preparation import understood
@@ -50,12 +51,14 @@ class Book:
         self.model = points.subset([*self.model.symbols, *kept])
         self.model.currencies = tuple(map(known.get, self.model.symbols))
         self._given, self.values = model, np.zeros(len(whole))
+        self.errors = np.zeros(len(whole))
+        """How far a grid may have put each position's value off."""
         self.curves = self._curves() if self.curve_members else None
         self.problem: PortfolioProblem | None = None
         ends = [own.instrument.expiry for own in map(whole.positions.__getitem__, self.price_members)]
-        ends += [x.times[-1] for own in self.curves or () for part in own.instrument.flows for x in part]
-        self.last = max((own for own in ends if own < math.inf), default=0.0)
-        """The time of the last payment."""
+        flows = (x.times for own in self.curves or () for part in own.instrument.flows for x in part)
+        self.payments = np.unique(np.concatenate([[own for own in ends if own < math.inf], *flows]))
+        self.last = float(self.payments.max(initial=0))
 
     def price(self, horizon: float, **settings: Any) -> None:
         """Prepare the contracts on prices, whose holders may exercise them up to the `horizon`."""
@@ -64,6 +67,7 @@ class Book:
             model.hull_white, model.currencies = {}, self._asset_currencies(model)
             self.problem = PortfolioProblem(model, self._part(self.price_members), horizon, calendar=None, **settings)
             self.values[self.price_members] = self.problem.position_values.numpy()
+            self.errors[self.price_members] = self.problem.position_grid_errors.abs().numpy()
             self.warnings += [text for text in self.problem.warnings if text not in model.warnings]
         self.warnings = list(dict.fromkeys([*self.warnings, *self._limits()]))
 
@@ -83,6 +87,10 @@ class Book:
                 "model.rates.vol and model.rates.mean_reversion, or swaption_vols=FILE"
             )
         self.values[self.curve_members] = curve_values(model, book, range(len(book)), 0.0, model.today).numpy()
+        if options := [at for at, own in enumerate(book) if own.instrument.flows.options]:
+            members = np.array(self.curve_members)[options]
+            coarse = curve_values(model, book, options, 0.0, model.today, NODES // 2).numpy()
+            self.errors[members] = np.abs(coarse - self.values[members])
         self.warnings += book.warnings
         return book
 

@@ -17,15 +17,19 @@ _WORST_RATES = 0.005, 0.02
 
 
 class Figures:
-    """A figure is held as its draws: one for each scramble, and then the bias that was taken off them."""
+    """A figure is held as its draws: one for each scramble, and then a bound on their bias."""
 
     def __init__(self, simulation: Simulation, tallies: Sequence[Tally], confidence: float) -> None:
         self._simulation, self._confidence, self._dates = simulation, confidence, simulation.timeline.dates
         self._names, self._terms = simulation.book.names, simulation.terms
 
+        errors = np.bincount(simulation.book.sets, simulation.book.errors, len(self._terms))
+        errors[len(self._names) :] += errors[simulation.book.grown]
+
         def draws(name: str) -> Doubles:
-            bias = np.mean([own.biases[name].cpu().numpy() for own in tallies], axis=0)
-            return np.array([*(own.profiles[name].cpu().numpy() for own in tallies), bias])
+            found = np.array([own.profiles[name].cpu().numpy() for own in tallies])
+            bias = np.abs(np.mean([own.biases[name].cpu().numpy() for own in tallies], axis=0))
+            return np.array([*found, bias + np.minimum(errors, np.abs(found.mean(axis=0)))])
 
         self._profiles = {name: draws(name) for name in tallies[0].profiles}
         self._tests = np.array([own.margin_tests.cpu().numpy() for own in tallies if own.margin_tests is not None])

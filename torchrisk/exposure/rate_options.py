@@ -5,11 +5,12 @@ the grid's is drawn from its law given those.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from torchrisk.exposure.cash_flows import Valued
 from torchrisk.exposure.timeline import Paths, Timeline, hermite_weights
@@ -23,6 +24,8 @@ from torchrisk.tensors import exp
 from torchrisk.times import INSTANT
 
 _SHIFTS, _DEVIATIONS = np.linspace(-1, 1, 193), 7.0
+_THINNING = 4
+"""The options' shares of CVA take one path in so many."""
 
 
 class _Tables(NamedTuple):
@@ -64,6 +67,7 @@ class RateOptions:
         self._centres = self._rates.vol**2 * self._rates.duration(timeline.nows) ** 2 / 2
         self._reaches = _DEVIATIONS * np.sqrt(self._rates.variance(timeline.nows)) + self._centres + 1e-9
         self._tables = list(map(self._tabulated, range(len(timeline.nows))))
+        self._held_reaches = joint.held(self._reaches)[:, None]
 
         rows = [
             (at, time, np.sign(self._options[at].amounts[0, 0]), level)
@@ -89,13 +93,14 @@ class RateOptions:
         exercised.scatter_reduce_(0, self._owners[:, None].expand_as(chances), chances, "amin")
         rates = converted(torch.ones_like(paths.at.shifts[:, :1]), self._pairs, self._timeline.prices(paths))
         values = ends.new_zeros(len(self._tables), self._count, ends.shape[2])
-        for at, options, own in self._values(paths, ends, exercised):
+        for at, options, own in self._values(paths, ends, exercised, len(self._tables)):
             values[at].index_add_(0, self._sets.index_select(0, options), own)
 
         def tally(given: Tensor) -> Tensor:
-            total, weighted = given.new_zeros(self._positions), given * rates
-            for at, options, own in self._values(paths, ends, exercised, self._timeline.main):
-                sums = (own * weighted[at].index_select(0, self._sets.index_select(0, options))).sum(dim=1)
+            count = ends.shape[2] // _THINNING
+            total, weighted = given.new_zeros(self._positions), (given * rates)[..., :count] * _THINNING
+            for at, options, own in self._values(paths, ends[..., :count], exercised[:, :count], self._timeline.main):
+                sums = own.mul_(weighted[at].index_select(0, self._sets.index_select(0, options))).sum(dim=1)
                 total.index_add_(0, self._members.index_select(0, options), sums)
             return total
 
@@ -104,28 +109,31 @@ class RateOptions:
     def shares(self, tallies: Doubles) -> Doubles:
         return tallies
 
-    def _values(
-        self, paths: Paths, ends: Tensor, exercised: Tensor, stop: int | None = None
-    ) -> Iterator[tuple[int, Tensor, Tensor]]:
-        """A valuation's number, some options, and what is theirs [options, paths]."""
-        timeline, last = self._timeline, len(_SHIFTS) - 1
+    def _values(self, paths: Paths, ends: Tensor, exercised: Tensor, stop: int) -> Iterator[tuple[int, Tensor, Tensor]]:
+        """A valuation's number, some options, and what is theirs [options, paths], on the paths that `ends` has."""
+        last, count = len(_SHIFTS) - 1, ends.shape[2]
+        shifts, integrals = (own[:stop, self._row, :count] for own in (paths.at.shifts, paths.at.integrals))
+        places = (shifts / self._held_reaches[:stop] + 1).mul_(last / 2).clamp_(0, last)
+        first = (places.floor() - 1).clamp_(0, last - 3)
+        weights = torch.stack(cubic_weights(places - first), dim=2)
+        nodes = first.long()[..., None] + torch.arange(4, device=first.device)
         for at, tables in enumerate(self._tables[:stop]):
             if not sum(tables.counts):
                 continue
-            places = (paths.at.shifts[at, self._row] / self._reaches[at] + 1).mul_(last / 2).clamp_(0, last)
-            first = (places.floor() - 1).clamp_(0, last - 3)
-            read: Any = sum(
-                tables.values.index_select(0, first.long() + node) * weight[:, None]
-                for node, weight in enumerate(cubic_weights(places - first))
+            read = embedding_bag(nodes[at], tables.values, per_sample_weights=weights[at], mode="sum").T.contiguous()
+            held, swaps, strikes = read.split(tables.counts)
+            since = torch.addmm(
+                integrals[at], tables.weights, ends.index_select(0, tables.steps).flatten(0, 1), alpha=-1
             )
-            held, swaps, strikes = read.T.split(tables.counts)
-            since = paths.at.integrals[at, self._row] - (tables.weights @ ends.index_select(0, tables.steps))[:, 0]
-            floating, earned = (tables.notionals * exp(since)).split(tables.counts[1:])
-            is_taken = exercised.index_select(0, tables.options) <= timeline.cutoffs[at] + INSTANT
+            floating, earned = exp(since).mul_(tables.notionals).split(tables.counts[1:])
+            is_taken = exercised.index_select(0, tables.options) <= self._timeline.cutoffs[at] + INSTANT
             before, after, _ = is_taken.split(tables.counts)
-            receive, pay = torch.where(earned > 0, earned, strikes), -torch.where(earned > 0, strikes, earned)
-            own = torch.cat([held * ~before, (swaps + floating) * after, black(receive, pay, tables.variances, 1)])
-            yield at, tables.options, own * self._units.index_select(0, tables.options)
+            held.masked_fill_(before, 0)
+            swaps.add_(floating).mul_(after)
+            if len(strikes):
+                receive, pay = torch.where(earned > 0, earned, strikes), -torch.where(earned > 0, strikes, earned)
+                strikes.copy_(black(receive, pay, tables.variances, 1))
+            yield at, tables.options, read.mul_(self._units.index_select(0, tables.options))
 
     def _tabulated(self, at: int) -> _Tables:
         timeline, rates, options = self._timeline, self._rates, self._options
@@ -152,6 +160,9 @@ class RateOptions:
             notionals.append(amounts[0, 0] * growth * np.exp(-self._interest(resets[-1])))
             variances += [rates.integral_variance(max(times[-1] - now, 0))] if is_caplet else []
         steps, *inside = timeline.hermite(np.array(resets))
+        steps, places = np.unique(steps, return_inverse=True)
+        weights = np.zeros((len(resets), len(steps), 4))
+        weights[np.arange(len(resets)), places] = hermite_weights(*inside)
         counts, joint = [len(held), len(running) - len(variances), len(variances)], timeline.joint
         return _Tables(
             joint.held(np.reshape(columns, (-1, len(shifts))).T.copy()),
@@ -159,6 +170,6 @@ class RateOptions:
             timeline.index([*held, *running]),
             joint.held(notionals)[:, None],
             timeline.index(steps),
-            joint.held(hermite_weights(*inside)[:, None]),
+            joint.held(weights).flatten(1),
             joint.held(variances)[:, None],
         )

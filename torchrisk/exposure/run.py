@@ -144,6 +144,7 @@ def simulate_exposure(
 
 def _paths(simulation: Simulation) -> int:
     rows = len(simulation.terms) + 4 * len(simulation.book.price_members) + 32 * simulation.is_regressed
+    rows += 2 * sum(len(own.instrument.flows.options) for own in simulation.book.curves or ())
     count = max(min(most, work / (rows * len(simulation.timeline.nows))) for most, work in _PATHS.items())
     return 1 << int(count).bit_length() - 1
 
@@ -171,6 +172,15 @@ def _warnings(book: Book, terms: Sequence[Counterparty], times: Doubles, is_regr
         yield f"The dates end in {times[-1]:.4g} years and the payments in {book.last:.4g}. CVA leaves out the rest."
     if times[0] > min(book.last, 1) / 2 > 0:
         yield "Effective EPE is a mean over the first year, which these dates hardly sample. Try dates=1M."
+    periods = {own.period for own in terms if own.has_collateral}
+    if any(
+        (np.diff(np.searchsorted(book.payments, [times - own + 1e-7, times + 1e-7]), axis=0) > 0).any()
+        for own in periods
+    ):
+        yield (
+            "A payment falls within the margin period before some dates. The collateral there was called before it, "
+            "so the exposure has a spike, which CVA counts for the whole step. Closer dates weigh it truly."
+        )
     if any(own.minimum_transfer and own.has_collateral for own in terms):
         yield "A minimum transfer is added to the threshold, as in Basel: it is the most that can go uncalled."
     if any(own.minimum_transfer and not own.has_collateral for own in terms):

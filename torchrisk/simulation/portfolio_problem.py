@@ -92,7 +92,7 @@ class PortfolioProblem:
         valuation = value_today(
             self.model, self.portfolio, samples, engine or LocalEngine(), solved=solved, dtype=self.dtype
         )
-        self.value, self.value_error, self.position_values, *_ = valuation
+        self.value, self.value_error, self.position_values, _, self.position_grid_errors = valuation
         interest = float(model.interest(0.0, self.horizon))
         self._factor = math.exp(-number("rate x horizon", interest, least=-500)) if discount else 1.0
 

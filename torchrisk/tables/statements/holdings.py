@@ -109,4 +109,5 @@ class Holdings:
 
 def _is_missing(text: str, name: str) -> bool:
     # NA, NAN and NULL are tickers too.
-    return text.lower() in MISSING and not (name in ("symbol", "id") and text.isalpha())
+    is_word = (name in ("symbol", "id") and text.isalpha()) or (name, text.lower()) == ("calendar", "none")
+    return text.lower() in MISSING and not is_word

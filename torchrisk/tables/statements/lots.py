@@ -11,7 +11,7 @@ from torchrisk.tables.position_columns import LOT_WORDS
 from torchrisk.tables.statements.holdings import Holdings
 from torchrisk.tables.table import Row, key
 
-_CONTRACT = ("symbol", "type", "right", "strike", "expiry", "barrier")
+_CONTRACT = ("symbol", "type", "right", "strike", "expiry", "barrier", "fixed_rate", "coupon", "end", "netting_set")
 _SUMMARY_WORDS = {"total", "summary", "subtotal", "all", "multiple", "various", "all_lots"}
 _REASON = "taken for lots of a position that has its own row"
 
