@@ -142,7 +142,7 @@ def coverage() -> None:
         [0.3, 0.8, 1.3],
         {"paths": 2**22},
     )
-    note = [(Autocallable(("A", "B"), expiry=2, coupon=0.02, barrier=0.7, fixings=4), 1e4), (Cash(), -8e3)]
+    note = [(Autocallable("A|B", expiry=2, coupon=0.02, barrier=0.7, fixings=4), 1e4), (Cash(), -8e3)]
     option = [(Call("A", strike=100, expiry=2), 100), (Forward("A", strike=85, expiry=2), -50)]
     cases = (
         lambda: row("swaps", RATES, swaps, [1.3, 4.5, 7.2], long),

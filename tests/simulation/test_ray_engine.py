@@ -11,7 +11,7 @@ import ray
 
 import torchrisk as tr
 from tests.models.test_dynamics import mixed_book
-from tests.support import experiment
+from tests.support import experiment, sample_contract, two_assets
 
 pytestmark = pytest.mark.xdist_group("ray")
 
@@ -90,3 +90,11 @@ def test_without_ray_the_message_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "ray", None)
     with pytest.raises(tr.InputError, match=r"torchrisk\[ray\]"):
         tr.RayEngine()
+
+
+def test_an_exposure_equals_the_local_engines(engine):
+    model = two_assets().with_currencies("USD").with_rates(tr.HullWhite(mean_reversion=0.03, vol=0.01))
+    held = tr.instruments.Swap("USD", fixed_rate=0.03, end=3), sample_contract("asian_call", 2)
+    given = model, tr.Portfolio(map(tr.Position, held)), [1, 1.5], tr.Counterparty(hazard=0.02, initial_margin=True)
+    there, here = (tr.simulate_exposure(*given, paths=1024, engine=own) for own in (engine, None))
+    assert (there.profiles, there.adjustments, there.shares) == (here.profiles, here.adjustments, here.shares)

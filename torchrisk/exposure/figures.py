@@ -108,7 +108,7 @@ class Figures:
             yield "cva", self.cvas[:, at]
             if at in book.grown:
                 yield "incremental_cva", self.cvas[:, len(self._names) + book.grown.index(at)] - self.cvas[:, at]
-            if terms.initial_margin:
+            if any(own.initial_margin for own in self._terms):
                 yield "cva_after_im", profiles["epe_after_im"] @ default_losses(terms, self._dates)
         if ours is not None:
             yield "dva", profiles["ene"] @ default_losses(terms, self._dates, "own_")

@@ -121,7 +121,8 @@ def with_hull_white_points(model: Model, currencies: Iterable[str]) -> Model:
         others = [name for name, own in zip(model.symbols, model.tenors, strict=True) if not own] + list(points)
         own = given.get(currency, {}) if isinstance(given, Mapping) else given
         for name, value in (own if isinstance(own, Mapping) else dict.fromkeys(others, own)).items():
-            other = points.get(name, model.index(name) if model.has(name) or name not in model.curves else asset)
+            is_currency = name in points or (name in (*model.curves, model.currency) and not model.has(name))
+            other = points.get(name, asset) if is_currency else model.index(name)
             if other != asset:
                 # A discount factor falls as its rate rises.
                 size = number(f"the correlation of {currency} rates with {name}", value, least=-1, most=1)
