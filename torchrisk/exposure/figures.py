@@ -8,7 +8,7 @@ from scipy import special
 from torchrisk.exposure.book import ALL
 from torchrisk.exposure.margin import BUCKETS, LEVEL, MULTIPLES
 from torchrisk.exposure.results import Adjustment, MarginTest, Point, TradeShare
-from torchrisk.exposure.simulation import Simulation, Tally, default_losses
+from torchrisk.exposure.simulation import SCRAMBLES, Simulation, Tally, default_losses
 from torchrisk.market.schedules import Doubles
 
 GROUPS = 4
@@ -43,8 +43,10 @@ class Figures:
     def interval(self, draws: Doubles, least: float = -np.inf) -> Doubles:
         """The estimate, low and high [..., 3]."""
         count, means = len(draws) - 1, draws[:-1].mean(axis=0)
-        margins = special.stdtrit(count - 1, (1 + self._confidence) / 2) * draws[:-1].std(axis=0, ddof=1) / count**0.5
-        margins = margins + np.abs(draws[-1])
+        multiple, spreads = special.stdtrit(count - 1, (1 + self._confidence) / 2), draws[:-1].std(axis=0, ddof=1)
+        # Johnson's term, for draws that are skewed, as those of a poor proxy are.
+        skews = np.abs((((draws[:-1] - means) / spreads.clip(min=1e-300)) ** 3).mean(axis=0)) * (count >= SCRAMBLES)
+        margins = (multiple + skews * (2 * multiple**2 + 1) / 6 / count**0.5) * spreads / count**0.5 + np.abs(draws[-1])
         return np.stack([means, means - margins, means + margins], axis=-1).clip(min=least)
 
     def points(self) -> Iterator[Point]:
