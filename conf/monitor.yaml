@@ -6,6 +6,8 @@ defaults:
 
 states: "-"
 drivers: 0
+partial: false
+limit: null
 decimal: null
 dayfirst: null
 encoding: null

@@ -8,6 +8,9 @@ host: 127.0.0.1
 port: 8000
 token: null
 token_file: null
+partial: false
+limit: null
+whatif: false
 
 hydra:
   help:

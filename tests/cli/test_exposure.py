@@ -31,6 +31,11 @@ def test_a_run_writes_its_files(run):
     assert (content["format"], content["adjustments"][-2]["netting_set"]) == (1, "all")
 
 
+def test_a_second_run_replaces_the_first(run):
+    assert [run(*QUICK, f"hazard={own}")[0] for own in (0.01, 0.02)] == [0, 0]
+    assert len(os.listdir("out")) == 5
+
+
 def test_a_new_trade_joins_its_set(run):
     Path("new.csv").write_text("netting_set,symbol,type,quantity,fixed_rate,end\nBank,USD,swap,-1e7,0.039,10\n")
     assert run(*QUICK, "hazard=0.02", "new_trades=new.csv", "report=false")[0] == 0

@@ -21,9 +21,9 @@ STATE = {"time": 0.1, "S1": 50, "S2": 48, "S3": 60, "S4": 60, "S5": 70}
 
 
 @contextlib.contextmanager
-def serving(monitor, path, token=None):
+def serving(monitor, path, token=None, **live):
     monitor.save(path)
-    server = uvicorn.Server(uvicorn.Config(api.create_app(LiveMonitor(path, {}), token), log_level="error"))
+    server = uvicorn.Server(uvicorn.Config(api.create_app(LiveMonitor(path, {}, **live), token), log_level="error"))
     with socket.create_server(("127.0.0.1", 0)) as listener:
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         address = f"http://127.0.0.1:{listener.getsockname()[1]}"

@@ -19,7 +19,7 @@ def check_early(config: dict[str, Any]) -> None:
         "seed": lambda *pair: whole_number(*pair, least=0),
         "confidence": probability,
         "level": probability,
-        "threshold": number,
+        "threshold": lambda key, value: value == "auto" or number(key, value),
         "horizon": years,
         "asof": as_date,
         "discount": flag,

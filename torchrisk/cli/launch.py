@@ -67,6 +67,9 @@ def launch(verb: str, task: Callable[[Config], None], arguments: Sequence[str]) 
             # Paths are relative to where the command was given, whatever hydra.job.chdir says.
             with contextlib.chdir(HydraConfig.get().runtime.cwd):
                 check_early(config)
+                given = (own.lstrip("+~") for own in HydraConfig.get().overrides.task)
+                if verb == "train" and config["threshold"] is None and any(own.startswith("measures") for own in given):
+                    config["threshold"] = "auto"
                 task(config | {"out": own_folder or config.get("out")})
         except (InputError, RuntimeError, OSError, MemoryError, OmegaConfBaseException) as error:
             if is_out_of_memory(error) and not isinstance(error, SimulationError):

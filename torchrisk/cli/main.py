@@ -21,6 +21,7 @@ VERBS = {
     "greeks": "delta, gamma, vega, theta and rho, with intervals",
     "train": "a proxy of the book's value, or a monitor of its risk, saved for later",
     "monitor": "a saved monitor's answer to each state in a file or stream",
+    "whatif": "what other quantities or new trades would do to a saved monitor's risk",
     "serve": "a saved monitor over HTTP, with a live page",
 }
 

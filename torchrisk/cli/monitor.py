@@ -17,19 +17,22 @@ def run(config: Config) -> None:
         whole_number("drivers", config["drivers"], least=0),
     )
     # These load torch, which --help and a mistyped key should not wait for.
+    from torchrisk.monitoring.feed import Feed
     from torchrisk.proxies.storage import load_monitor
     from torchrisk.tables.state_stream import BadRow, read_states
 
     monitor = load_monitor(path).configured(**settings)
+    feed = Feed(monitor, partial=config["partial"], limit=config["limit"])
     for warning in monitor.info["warnings"]:
         print(f"warning: {printable(warning)}", file=sys.stderr)
     spelling, answered, refused = {key: config[key] for key in ("decimal", "dayfirst", "encoding")}, 0, 0
-    for state in read_states(str(Path(str(config["states"] or "-")).expanduser()), monitor, **spelling):
+    for state in read_states(str(Path(str(config["states"] or "-")).expanduser()), monitor, feed=feed, **spelling):
         line: dict[str, Any]
         try:
             if isinstance(state, BadRow):
                 raise InputError(state.error)
-            line = monitor.assess(state.time, state.values)._asdict()
+            line = monitor.assess(state.time, state.values, state.threshold)._asdict() | (state.notes or {})
+            line |= feed.judged(line)
             if drivers:
                 line["drivers"] = dict(list(monitor.drivers(state.time, state.values).items())[:drivers])
             answered += 1

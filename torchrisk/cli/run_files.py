@@ -70,7 +70,7 @@ _SIGNS = {
     "parameters.csv": {"calibrate": rb"\Asymbol,model,name,value"},
     "exposure.json": {"exposure": rb'"adjustments": '},
     "exposure.csv": {"exposure": rb"\Anetting_set,time,name,"},
-    "exposure.html": {"exposure": rb"Exposure, by torchrisk"},
+    "exposure.html": {"exposure": rb"<title>Exposure report"},
     "cva_shares.csv": {"exposure": rb"\Aposition,netting_set,"},
     "cva_sensitivities.csv": {"exposure": rb"\Asymbol,greek,estimate,"},
     "groups.csv": {"estimate": rb"\Aby,group,name,"},

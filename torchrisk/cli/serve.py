@@ -1,12 +1,14 @@
 """`torchrisk serve`."""
 
+import functools
 import importlib.util
 import os
 from pathlib import Path
 
 from torchrisk.cli.launch import Config
 from torchrisk.cli.monitor import proxy_path, watch_settings
-from torchrisk.errors import InputError
+from torchrisk.cli.whatif import answering
+from torchrisk.errors import InputError, flag
 
 
 def run(config: Config) -> None:
@@ -21,4 +23,14 @@ def run(config: Config) -> None:
     token = os.environ.get("TORCHRISK_TOKEN") if token is None else str(token)
     from torchrisk.monitoring.server import serve
 
-    serve(path, host=str(config["host"]), port=config["port"], token=token, **watch_settings(config))
+    whatif = functools.partial(answering, path) if flag("whatif", config["whatif"]) else None
+    feed = {key: config[key] for key in ("partial", "limit")}
+    serve(
+        path,
+        feed=feed,
+        whatif=whatif,
+        host=str(config["host"]),
+        port=config["port"],
+        token=token,
+        **watch_settings(config),
+    )

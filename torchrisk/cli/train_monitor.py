@@ -1,4 +1,4 @@
-"""`torchrisk train` with a threshold: a new monitor, one from a stored simulation, or an update."""
+"""`torchrisk train` with a threshold or measures: a new monitor, one from a stored simulation, or an update."""
 
 import json
 from pathlib import Path
@@ -52,12 +52,13 @@ def run(config: Config) -> None:
 
 def _new(config: Config, running: dict[str, Any]) -> dict[str, bytes]:
     from torchrisk.cli import build
-    from torchrisk.monitoring import Best, train_monitor
+    from torchrisk.monitoring import Best, Smooth, train_monitor
     from torchrisk.proxies import storage
     from torchrisk.proxies.ratings import checked_ratings
     from torchrisk.reports import calibration, plots, terminal
 
-    threshold, trainer = number("threshold", config["threshold"]), build.trainer(config)
+    threshold = None if config["threshold"] == "auto" else number("threshold", config["threshold"])
+    trainer = build.trainer(config)
     checked_ratings(config["ratings"], config["level"])
     method = (
         build.component(config, "monitor") if config.get("monitor") else Best(proxy=build.component(config, "proxy"))
@@ -67,7 +68,10 @@ def _new(config: Config, running: dict[str, Any]) -> dict[str, bytes]:
         raise InputError("quantities resizes the book of a store=FILE. With a market and book, change the book's own")
     problem = _problem(config, running) if has_book or config["store"] is None else None
     store = _store(config, problem, running)
-    settings = {"problem": problem, "validation": config["validation"], "trainer": trainer}
+    settings: Config = {"problem": problem, "validation": config["validation"], "trainer": trainer}
+    if problem is not None and isinstance(method, Smooth):
+        asked = [own for own in build.measures(config) if own.name in ("var", "es")]
+        settings["measures"] = asked or None
     monitor, report = train_monitor(store, threshold, method, **settings, **running)
     monitor = monitor.configured(level=config["level"], ratings=config["ratings"], confidence=config["confidence"])
     terminal.print_line(f"Horizon: {store.horizon:g} years." if problem is None else f"Horizon: {problem.period}.")

@@ -10,19 +10,16 @@ import torch
 from torch import Tensor
 
 from torchrisk.exposure.cash_flows import Valued
-from torchrisk.exposure.regressed import Nesting, Regressed
 from torchrisk.exposure.timeline import Paths, Timeline
 from torchrisk.instruments.stepped import PROCEEDS
 from torchrisk.market.schedules import Doubles
 from torchrisk.models.currencies import conversion, converted, seen_by
-from torchrisk.pricing.grid_values import GridValues
 from torchrisk.pricing.known_pricer import KnownPricer
-from torchrisk.pricing.layout import BookLayout
-from torchrisk.pricing.valuers import GRID, PATHS, valuer
 from torchrisk.simulation import PortfolioProblem
-from torchrisk.simulation.scenarios import ScenarioSource
+from torchrisk.simulation.marks import layout_at
 from torchrisk.simulation.transitions import Chain, Transition
 from torchrisk.training.fitting import FitContext
+from torchrisk.training.regressed import Nesting, Regressed
 
 
 class _Valuation(NamedTuple):
@@ -131,38 +128,20 @@ class Contracts:
             int(np.searchsorted(timeline.nows[: timeline.main], timeline.cutoffs[at] - 2e-7)) + 1 if is_branch else at
         )
         start = float(timeline.nows[before - 1]) if before else 0.0
-        source = ScenarioSource(model, book, now, torch.device("cpu"))
-        kinds = {
-            member: valuer(book.positions[member].instrument, model, now, problem.pricing) for member in source.live
-        }
-        known, simulated, solved = (
-            [x for x, own in kinds.items() if test(own)] for test in (PATHS.__ne__, PATHS.__eq__, GRID.__eq__)
-        )
-        grid = GridValues(model, book, solved, now, problem.threads) if solved else None
-        layout = BookLayout(
-            model,
-            book,
-            now,
-            source.states,
-            known,
-            dict.fromkeys(simulated, 0),
-            False,
-            1.0,
-            problem.device,
-            grid,
-            set(solved),
-        )
+        layout, rows = layout_at(chain, now)
         paid = [(member, row, book.positions[member].units) for member, row in chain.paid_rows.items() if is_branch]
-        for member in (member for member in source.live if is_branch and PROCEEDS in chain.rows[member]):
+        for member in (
+            member for member in (*layout.known, *layout.simulated) if is_branch and PROCEEDS in chain.rows[member]
+        ):
             item = book.positions[member].instrument
             discount = float(seen_by(model, item).interest(item.expiry, now).exp())
             paid.append((member, chain.rows[member][PROCEEDS], book.positions[member].units * discount))
         return _Valuation(
             Transition(_risk_neutral(chain, start, now), start, now),
             before,
-            timeline.index(list(map(chain.factors.index, source.names))),
-            KnownPricer(layout, {member: member for member in known}, len(book)),
-            Regressed(layout, problem, self._nesting) if simulated else None,
+            rows,
+            KnownPricer(layout, {member: member for member in layout.known}, len(book)),
+            Regressed(layout, problem, self._nesting) if layout.simulated else None,
             paid,
         )
 

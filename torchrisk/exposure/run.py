@@ -14,7 +14,6 @@ from torchrisk.exposure import sensitivities as slopes
 from torchrisk.exposure.book import Book
 from torchrisk.exposure.counterparty import Counterparty
 from torchrisk.exposure.figures import GROUPS, Figures, margin_warnings
-from torchrisk.exposure.regressed import Nesting
 from torchrisk.exposure.results import Exposure, Sensitivity
 from torchrisk.exposure.simulation import SCRAMBLES, Simulation, Tally
 from torchrisk.exposure.timeline import Dates, profile_dates
@@ -28,6 +27,7 @@ from torchrisk.proxies import Basis, Network
 from torchrisk.simulation import Engine, LocalEngine, Progress
 from torchrisk.simulation.devices import resolve_device
 from torchrisk.training.fitting import FitContext, Fitter
+from torchrisk.training.regressed import Nesting
 
 _PATHS = {2**18: 2**22, 2**15: 2**27, 2**12: math.inf}
 """A book takes up to so many paths, as long as its numbers on all paths and dates are no more than these."""

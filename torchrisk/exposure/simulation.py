@@ -13,13 +13,13 @@ from torchrisk.exposure.contracts import Contracts
 from torchrisk.exposure.counterparty import Counterparty
 from torchrisk.exposure.margin import Margin
 from torchrisk.exposure.rate_options import RateOptions
-from torchrisk.exposure.regressed import Nesting
 from torchrisk.exposure.timeline import Paths, Timeline
 from torchrisk.market.curve import ZeroCurve
 from torchrisk.market.schedules import Doubles
 from torchrisk.models.joint_steps import JointSteps, Terms
 from torchrisk.noise import Stream
 from torchrisk.training.fitting import FitContext
+from torchrisk.training.regressed import Nesting
 
 SCRAMBLES = 32
 _NUMBERS, _FEWEST_POINTS, _TRAINING_PATHS, _TRAINING_NUMBERS = 2**23, 128, 2**14, 2**25

@@ -8,6 +8,7 @@ from torchrisk.monitoring.smooth import Smooth
 from torchrisk.monitoring.store import PathStore
 from torchrisk.monitoring.train import Best, train_monitor
 from torchrisk.monitoring.update import update_monitor
+from torchrisk.monitoring.whatif import WhatIf
 
 __all__ = [
     "Best",
@@ -16,6 +17,7 @@ __all__ = [
     "Logit",
     "PathStore",
     "Smooth",
+    "WhatIf",
     "perturb",
     "simulate_paths",
     "train_monitor",

@@ -5,8 +5,10 @@ import contextlib
 import hmac
 import ipaddress
 import json
+import math
 import re
 import time
+from collections import ChainMap
 from collections.abc import AsyncIterator
 from importlib import resources
 from typing import Annotated, Any
@@ -18,8 +20,10 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Counter, G
 from starlette.requests import ClientDisconnect
 
 from torchrisk.errors import InputError
+from torchrisk.monitoring.feed import Feed
 from torchrisk.monitoring.live import LiveMonitor
-from torchrisk.proxies import Assessment, Monitor
+from torchrisk.monitoring.whatif_route import WHATIF_ROUTE, whatif_route
+from torchrisk.proxies import Assessment
 from torchrisk.version import __version__
 
 MOST_BYTES = 8 * 2**20
@@ -42,6 +46,7 @@ _TYPES = {float: "number", str: "string", bool: "boolean"}
 _ANSWER = {
     "type": "object",
     "properties": {name: {"type": _TYPES[kind]} for name, kind in Assessment.__annotations__.items()},
+    "description": "A default monitor adds threshold, loss, loss_low, loss_high and measures.",
 }
 
 
@@ -67,7 +72,20 @@ class _Metrics:
         self.seconds = Histogram("torchrisk_request_seconds", "Time in /predict.", buckets=buckets, registry=registry)
         self.probability = Gauge("torchrisk_probability", "That of the last state.", registry=registry)
         self.dangerous = Gauge("torchrisk_dangerous", "1 if the last state is dangerous.", registry=registry)
-        for gauge in (self.probability, self.dangerous):
+        self.loss = Gauge("torchrisk_loss", "The loss so far in the last state.", registry=registry)
+        self.risk = Gauge("torchrisk_risk", "VaR and ES in the last state.", ["measure", "level"], registry=registry)
+        self.whatifs = Counter("torchrisk_whatifs", "Requests to /whatif.", ["status"], registry=registry)
+        followed = {
+            "limit": (
+                "The limit on the first measure.",
+                lambda: math.nan if live.feed.limit is None else live.feed.limit,
+            ),
+            "breach": ("1 while the last state is over the limit.", lambda: live.feed.is_breached),
+            "breaches": ("How often the limit has come to be passed.", lambda: live.feed.breaches),
+        }
+        for name, (meaning, function) in followed.items():
+            Gauge(f"torchrisk_{name}", meaning, registry=registry).set_function(function)
+        for gauge in (self.probability, self.dangerous, self.loss):
             gauge.set(float("nan"))
         Gauge("torchrisk_reloads", "Monitors loaded since the first.", registry=registry).set_function(
             lambda: live.reloads
@@ -76,11 +94,14 @@ class _Metrics:
             lambda: live.failures
         )
 
-    def count(self, answers: list[Assessment]) -> None:
+    def count(self, answers: list[dict[str, Any]]) -> None:
         self.states.inc(len(answers))
-        self.outside.inc(sum(answer.out_of_range for answer in answers))
-        self.probability.set(answers[-1].probability)
-        self.dangerous.set(answers[-1].dangerous)
+        self.outside.inc(sum(answer["out_of_range"] for answer in answers))
+        self.probability.set(answers[-1]["probability"])
+        self.dangerous.set(answers[-1]["dangerous"])
+        self.loss.set(answers[-1].get("loss", math.nan))
+        for own in answers[-1].get("measures", ()):
+            self.risk.labels(own["name"], own["parameter"]).set(own["estimate"])
 
 
 def create_app(live: LiveMonitor, token: str | None = None) -> FastAPI:
@@ -134,12 +155,10 @@ def create_app(live: LiveMonitor, token: str | None = None) -> FastAPI:
         """The answer to one state, or the answers to a batch in its order and shape."""
         started, status = time.perf_counter(), 200
         try:
-            body, monitor = await _body(request), live.monitor
+            body, feed = await _body(request), live.feed
             is_small = len(body) <= _SMALL
-            text, answers, last = (
-                _answer(monitor, body) if is_small else await asyncio.to_thread(_answer, monitor, body)
-            )
-            live.record(monitor, answers, last)
+            text, answers, last = _answer(feed, body) if is_small else await asyncio.to_thread(_answer, feed, body)
+            live.record(feed.monitor, answers, last)
             metrics.count(answers)
             return Response(text, media_type="application/json")
         except HTTPException as error:
@@ -148,6 +167,8 @@ def create_app(live: LiveMonitor, token: str | None = None) -> FastAPI:
         finally:
             metrics.requests.labels(status).inc()
             metrics.seconds.observe(time.perf_counter() - started)
+
+    app.post("/whatif", dependencies=guarded, **WHATIF_ROUTE)(whatif_route(live, _body, metrics.whatifs))
 
     @app.get("/health", dependencies=guarded)
     async def health() -> dict[str, Any]:
@@ -193,7 +214,7 @@ async def _body(request: Request) -> bytes:
     return bytes(body)
 
 
-def _answer(monitor: Monitor, body: bytes) -> tuple[str, list[Assessment], tuple[float, Any]]:
+def _answer(feed: Feed, body: bytes) -> tuple[str, list[dict[str, Any]], tuple[float, Any]]:
     """The reply, its answers, and the last state."""
     try:
         given = json.loads(body)
@@ -206,15 +227,29 @@ def _answer(monitor: Monitor, body: bytes) -> tuple[str, list[Assessment], tuple
         raise HTTPException(413, f"a request holds at most {MOST_STATES:,} states. Send smaller batches")
     if not states or not all(isinstance(state, dict) for state in states):
         raise HTTPException(422, "send a state, which is an object with `time` and each factor, or a list of states")
+    known: dict[str, Any] = {}
     try:
         numbered = enumerate(states, 1) if batch is states else [(0, states[0])]
-        checked = [monitor.checked(monitor.rules.time_of(state), state, number) for number, state in numbered]
-        answers = monitor.assess_checked(checked) if len(checked) > 8 else [monitor.assess(*item) for item in checked]
+        checked, thresholds, notes = zip(*(_read(feed, known, *own) for own in numbered), strict=True)
+        singly = (feed.monitor.assess(state[0], state[1], own) for state, own in zip(checked, thresholds, strict=True))
+        answers = feed.monitor.assess_checked(checked, thresholds) if len(checked) > 8 else list(singly)
     except InputError as error:
         raise HTTPException(422, str(error).encode(errors="backslashreplace").decode()) from None
-    results = [answer._asdict() for answer in answers]
+    feed.known |= known
+    results = [answer._asdict() | own for answer, own in zip(answers, notes, strict=True)]
+    results = [own | feed.judged(own) for own in results]
     return (
         json.dumps({"results": results} if is_named else results if batch is states else results[0]),
-        answers,
+        results,
         checked[-1],
     )
+
+
+def _read(feed: Feed, known: dict[str, Any], number: int, state: dict[str, Any]) -> tuple[Any, float | None, Any]:
+    """The time and factors, any threshold, and what was assumed. The batch's `known` is kept only if all are sound."""
+    try:
+        time = feed.monitor.rules.time_of(state)
+        whole, notes = feed.filled(time, state, ChainMap(known, feed.known))
+        return feed.monitor.checked(time, whole), feed.monitor.rules.threshold_of(state), notes
+    except InputError as error:
+        raise InputError(f"state {number}: {error}" if number else str(error)) from None

@@ -5,29 +5,41 @@ import os
 import sys
 import threading
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from torchrisk.errors import InputError, printable
-from torchrisk.proxies import Assessment, Monitor
+from torchrisk.monitoring.feed import Feed
+from torchrisk.proxies import Monitor
 from torchrisk.proxies.storage import load_monitor
 
 HISTORY = 2000
 _DRIVERS = 8
 
+Preparer = Callable[[Monitor], Callable[..., dict[str, Any]]]
+"""Gives a monitor's what-if: from a time, the factors, quantities and rows of trades, to its answer."""
+
 
 class LiveMonitor:
     """A request takes `monitor` once, so no reload changes it halfway. A file that will not load changes nothing."""
 
-    def __init__(self, path: str | os.PathLike[str], settings: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        settings: Mapping[str, Any],
+        feed: Mapping[str, Any] | None = None,
+        whatif: Preparer | None = None,
+    ) -> None:
         self._path, self._settings, self._lock = Path(path), settings, threading.Lock()
         self._stamp = self._file_stamp()
         self.monitor = load_monitor(self._path).configured(**settings)
+        self.feed, self._prepare = Feed(self.monitor, **feed or {}), whatif
+        self.whatif = None if whatif is None else (self.monitor, whatif(self.monitor))
         self.loaded = _now()
         self.reloads = self.failures = 0
         self.error: str | None = None
-        self._history: deque[Assessment] = deque(maxlen=HISTORY)
+        self._history: deque[dict[str, Any]] = deque(maxlen=HISTORY)
         self._latest: tuple[Monitor, tuple[float, Any], str] | None = None
 
     def refresh(self, *, force: bool = False) -> None:
@@ -39,6 +51,8 @@ class LiveMonitor:
             self._stamp = stamp
             try:
                 monitor = load_monitor(self._path).configured(**self._settings)
+                feed = Feed(monitor, partial=self.feed.partial, limit=self.feed.limit)
+                whatif = None if self._prepare is None else (monitor, self._prepare(monitor))
             except (InputError, OSError) as error:
                 self.error, self.failures = str(error), self.failures + 1
                 print(f"warning: the old monitor stays. {printable(str(error))}", file=sys.stderr, flush=True)
@@ -46,10 +60,14 @@ class LiveMonitor:
             if _question(monitor) != _question(self.monitor):
                 self._history.clear()
                 self._latest = None
+            if (monitor.factors, monitor.asof) == (self.monitor.factors, self.monitor.asof):
+                feed.known = self.feed.known
+            feed.is_breached, feed.breaches = self.feed.is_breached, self.feed.breaches
+            self.feed, self.whatif = feed, whatif
             self.monitor, self.loaded, self.error, self.reloads = monitor, _now(), None, self.reloads + 1
             print("Loaded the monitor again.", file=sys.stderr, flush=True)
 
-    def record(self, monitor: Monitor, answers: Sequence[Assessment], last: tuple[float, Any]) -> None:
+    def record(self, monitor: Monitor, answers: Sequence[dict[str, Any]], last: tuple[float, Any]) -> None:
         self._history.extend(answers[-HISTORY:])
         self._latest = monitor, last, _now()
 
@@ -57,19 +75,26 @@ class LiveMonitor:
         monitor = self.monitor
         own = {key: getattr(monitor, key) for key in ("factors", "horizon", "asof", "threshold", "level", "confidence")}
         info = {key: monitor.info[key] for key in ("method", "covers", "updates", "warnings")}
-        state = {"loaded": self.loaded, "reloads": self.reloads, "reload_error": self.error}
+        state: dict[str, Any] = {"loaded": self.loaded, "reloads": self.reloads, "reload_error": self.error}
+        state |= {"limit": self.feed.limit, "partial": self.feed.partial, "whatif": self.whatif is not None}
         return own | {"ratings": dict(map(tuple, monitor.ratings))} | info | state
 
     def recent(self) -> dict[str, Any]:
         """The latest answers, and what drives the last."""
-        latest, answers = self._latest, [answer._asdict() for answer in self._history.copy()]
+        latest, answers = self._latest, list(self._history.copy())
         drivers = [] if latest is None else list(latest[0].drivers(*latest[1]).items())[:_DRIVERS]
+        risks = list(latest[0].risk_drivers(*latest[1]).items())[:_DRIVERS] if latest and latest[0].loss_fit else []
         return {
             "monitor": self.description(),
             "answers": answers,
             "received": latest and latest[2],
             "drivers": [{"factor": name, "change": change} for name, change in drivers],
+            "risk_drivers": [{"underlying": name, "change": change} for name, change in risks],
         }
+
+    def last_state(self) -> tuple[float, Any]:
+        """That of the last answer, or else today's."""
+        return (0.0, self.monitor.today) if self._latest is None else self._latest[1]
 
     def _file_stamp(self) -> tuple[int, ...] | None:
         try:

@@ -4,6 +4,7 @@ import contextlib
 import os
 import socket
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -11,10 +12,19 @@ import uvicorn
 
 from torchrisk.errors import InputError, printable, whole_number
 from torchrisk.monitoring.api import create_app, is_loopback
-from torchrisk.monitoring.live import LiveMonitor
+from torchrisk.monitoring.live import LiveMonitor, Preparer
 
 
-def serve(path: str | os.PathLike[str], *, host: str, port: int, token: str | None, **settings: Any) -> None:
+def serve(
+    path: str | os.PathLike[str],
+    *,
+    host: str,
+    port: int,
+    token: str | None,
+    feed: Mapping[str, Any] | None = None,
+    whatif: Preparer | None = None,
+    **settings: Any,
+) -> None:
     """Answer until stopped. Port 0 takes any free one."""
     port = whole_number("port", port, least=0, most=65535)
     if token is not None and not (token and token.isascii() and token.isprintable() and " " not in token):
@@ -24,7 +34,7 @@ def serve(path: str | os.PathLike[str], *, host: str, port: int, token: str | No
             f"host={host} can be reached from other machines, so it needs a token. "
             "Give token_file=FILE, or set TORCHRISK_TOKEN"
         )
-    live = LiveMonitor(path, settings)
+    live = LiveMonitor(path, settings, feed, whatif)
     # A batch is small work, and torch's own threads would only spin against the event loop.
     torch.set_num_threads(1)
     family = socket.AF_INET6 if ":" in host else socket.AF_INET

@@ -3,17 +3,28 @@
 import copy
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchrisk.errors import SimulationError, whole_number
-from torchrisk.monitoring.labels import Labelled, Labeller, value_proxy
+from torchrisk.monitoring.distribution import LossLearner
+from torchrisk.monitoring.labels import (
+    PERIODS,
+    TAILS,
+    Labelled,
+    Labeller,
+    losses_today,
+    power_of_two,
+    reaching,
+    value_proxy,
+)
 from torchrisk.monitoring.store import PathStore
 from torchrisk.proxies import Basis, Network
 from torchrisk.proxies.chances import ChanceFit
+from torchrisk.proxies.distribution import LossFit
 from torchrisk.proxies.smooth import SmoothFit
 from torchrisk.simulation.transitions import Chain, grid
 from torchrisk.training.fitting import FitContext, Fitter
@@ -22,9 +33,7 @@ _STATES, _CHECKED_STATES = 2**17, 2**11
 _DECAYS, _GOOD_ENOUGH = (0.0, 1.0, 10.0), 0.003
 _FARTHEST = 30.0
 _WORK = 1.5e9
-# A state's errors have heavier tails than a normal's.
-_TAILS = 1.15
-_PERIODS = (0.3, 0.6, 0.85, 0.97)
+_TODAYS_SHARE, _MORE_FOR_DISTRIBUTION = 0.01, 20
 
 
 class Checks(NamedTuple):
@@ -32,6 +41,8 @@ class Checks(NamedTuple):
 
     labelled: Labelled
     """With two copies of three levels: the threshold, and that less and plus the value proxy's error."""
+    distribution: Callable[[Sequence[tuple[str, float]]], LossFit] | None = None
+    """Learns the law of the loss with these measures, from the same value proxy."""
 
     def squared_errors(self, fit: ChanceFit) -> Tensor:
         """Unbiased for the square of each state's error against the value proxy [states]."""
@@ -84,12 +95,12 @@ class Smooth:
         horizon, total = store.horizon, int(self.continuations or _affordable(chain))
         times = grid(horizon, 32, chain.events, [horizon * (1 - share) for share in (0.02, 0.01, 0.004, 0.001)])[:-1]
         labeller, states = Labeller(store, chain, loss, times, context), min(_STATES, total // 4)
-        taught = labeller("Labels", states, _power_of_two(total / states), [threshold])
+        taught = labeller("Labels", states, power_of_two(total / states), reaching(threshold))
         if not taught.means.isfinite().all():
             raise SimulationError("some continuations' losses are NaN or infinite. Check the payoffs and the model")
 
         states, levels = min(_CHECKED_STATES, total // 256), [threshold, threshold - error, threshold + error]
-        checks = Checks(labeller("Checks", states, _power_of_two(total / states / 4), levels, copies=2))
+        checks = Checks(labeller("Checks", states, power_of_two(total / states / 4), reaching(*levels), copies=2))
 
         seed = context.stream.child("network").noise().seed()
         by_date = taught.states.unflatten(0, (len(times), -1))
@@ -97,7 +108,15 @@ class Smooth:
         excesses = ((taught.means - threshold) / taught.means.std().clamp(min=1e-300)).clamp(-_FARTHEST, _FARTHEST)
         fit.direct.data[-3, 0] = excesses.mean()
         inputs = fit.inputs(taught.times, taught.states).float()
-        examples, least = smooth.Examples(inputs, taught.shares[:, 0, 0].float(), excesses.float()), math.inf
+        today, repeats = losses_today(chain.problem, loss, total // 4, context), int(_TODAYS_SHARE * len(inputs))
+        known: tuple[Tensor, ...] = (
+            fit.inputs(today.new_zeros(1), chain.today()[None])[0],
+            (today >= threshold).double().mean(),
+        )
+        known += (((today.mean() - threshold) / taught.means.std().clamp(min=1e-300)).clamp(-_FARTHEST, _FARTHEST),)
+        pairs = zip((inputs, taught.shares[:, 0, 0], excesses), known, strict=True)
+        examples = smooth.Examples(*(torch.cat([rows, own.expand(repeats, *own.shape)]).float() for rows, own in pairs))
+        least = math.inf
         # With many factors and few labels a network learns their noise, and does better with its weights held back.
         for decay in _DECAYS:
             module = smooth.SmoothTraining(copy.deepcopy(untrained), examples, self.steps, decay, seed)
@@ -117,7 +136,9 @@ class Smooth:
             warnings.append(
                 f"{share} path's loss reaches the threshold, so the monitor is constant. Check the threshold."
             )
-        return fit, checks, warnings
+        learner = LossLearner(chain, labeller, today, error, context)
+        settings = min(_MORE_FOR_DISTRIBUTION * total, max(total, 2**26)), self.width, self.steps, trainer
+        return fit, checks._replace(distribution=lambda measures: learner.fit(fit, measures, *settings)), warnings
 
 
 def _affordable(chain: Chain) -> float:
@@ -129,16 +150,12 @@ def _affordable(chain: Chain) -> float:
     return min(max(_WORK / cost, 2**19), 2**23)
 
 
-def _power_of_two(count: float) -> int:
-    return 2 ** max(round(math.log2(count)), 1)
-
-
 def _errors(fit: SmoothFit, checks: Checks, continuations: int) -> Tensor:
     """The error of arcsin sqrt p at each date [dates]: its mean square in each period, plus that mean's error."""
     times, shares = checks.labelled.times, checks.labelled.shares[..., 0].mean(dim=1)
     squares = checks.squared_errors(fit) + checks.squared_shifts()
     chances = (shares + fit(times, checks.labelled.states, 0.0).probability) / 2
-    weights, bounds = 4 * chances * (1 - chances), times.new_tensor(_PERIODS) * fit.horizon
+    weights, bounds = 4 * chances * (1 - chances), times.new_tensor(PERIODS) * fit.horizon
 
     def measured(rows: Tensor) -> tuple[Tensor, Tensor]:
         weight = weights[rows].sum().clamp(min=1e-3)
@@ -149,4 +166,4 @@ def _errors(fit: SmoothFit, checks: Checks, continuations: int) -> Tensor:
     overall = measured(torch.ones_like(times, dtype=torch.bool))[0]
     periods = (measured(torch.bucketize(times, bounds) == period) for period in range(len(bounds) + 1))
     variances = torch.stack([(weight * own + 3 * overall) / (weight + 3) for own, weight in periods])
-    return _TAILS * (variances + 1 / continuations).sqrt()[torch.bucketize(fit.times, bounds)]
+    return TAILS * (variances + 1 / continuations).sqrt()[torch.bucketize(fit.times, bounds)]

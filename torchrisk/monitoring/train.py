@@ -1,15 +1,18 @@
 """`train_monitor`: from a path store to a monitor, and its calibration."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchrisk.errors import InputError, number, whole_number
+from torchrisk.estimators import estimate
+from torchrisk.measures import ExpectedShortfall, Measure, ValueAtRisk
 from torchrisk.memory import within_memory
 from torchrisk.monitoring.calibration import Calibration, calibrate, path_scores
+from torchrisk.monitoring.distribution import named_levels
 from torchrisk.monitoring.logit import Lasso, Logit
 from torchrisk.monitoring.matching import with_its_problem
 from torchrisk.monitoring.smooth import Smooth
@@ -35,9 +38,10 @@ class Best(Smooth):
 @within_memory
 def train_monitor(
     store: PathStore,
-    threshold: float,
+    threshold: float | None = None,
     method: Logit | Smooth | None = None,
     *,
+    measures: Sequence[Measure] | None = None,
     problem: PortfolioProblem | None = None,
     validation: float = 0.2,
     seed: int = 0,
@@ -47,8 +51,9 @@ def train_monitor(
 ) -> tuple[Monitor, Calibration]:
     """A monitor of the chance that the loss reaches `threshold`, and how it fared on the share `validation` of paths.
 
-    It draws no inner samples. `problem` is the store's book, perhaps with new sizes. `Smooth` needs it, for its
-    real-world continuations. The default `method` is `Best()`. A logit is fitted again on all paths once validated.
+    `problem` is the store's book, perhaps with new sizes. `Smooth` and the default `Best()` continue its paths, and
+    also learn the loss so far and the `measures`, by default 99% VaR and 97.5% ES. With no threshold, it is the first
+    of those today. A logit is fitted again on all paths once validated.
     """
     if not isinstance(store, PathStore):
         raise InputError(f"a monitor is trained on a PathStore, such as simulate_paths gives, not on {store!r}")
@@ -57,11 +62,20 @@ def train_monitor(
         raise InputError(f"method must be an object such as Logit(), Lasso() or Smooth(), not {method!r}")
     if problem is None and type(method) is Smooth:
         raise InputError("a smooth monitor continues paths, so it needs the store's market and book. Give them too")
-    threshold, share = number("threshold", threshold), number("validation", validation, least=0.02, most=0.9)
+    levels, share = named_levels(measures), number("validation", validation, least=0.02, most=0.9)
+    threshold = None if threshold is None else number("threshold", threshold)
+    if (problem is None or isinstance(method, Logit)) and (measures is not None or threshold is None):
+        raise InputError("only a smooth monitor with its market and book learns measures. Give those, or a threshold")
     seed, settings = whole_number("seed", seed, least=0), trainer_settings(trainer)
     report: Progress = progress or (lambda *_: None)
     if problem is not None:
         store, problem = with_its_problem(store, problem)
+    stated = distribution = None
+    if problem is not None and (threshold is None or (isinstance(method, Smooth) and problem.parts)):
+        asked = [(ValueAtRisk if name == "var" else ExpectedShortfall)(level) for name, level in levels]
+        budget = max(store.info["inner_samples"] / 4, 2e4)
+        stated = estimate(problem, asked, budget=budget, seed=seed, engine=engine).measures
+    threshold = stated[0].estimate if threshold is None and stated else number("threshold", threshold)
     # Golden-ratio steps keep the choice even, and the same when paths are added.
     is_held = (
         torch.arange(1, len(store) + 1, dtype=torch.float64, device=store.times.device) * 0.6180339887498949 % 1 < share
@@ -79,6 +93,7 @@ def train_monitor(
             with (engine or LocalEngine()).start(problem.device) as workers:
                 context = FitContext(Stream(seed, ("monitor",), device=problem.device), workers, report)
                 smooth, checks, warnings = method.fit(taught, held_out, Chain(problem), threshold, settings, context)
+                distribution = checks.distribution and checks.distribution(levels)
             found["smooth"] = smooth, warnings
             squares = {name: float(checks.squared_errors(own).mean()) for name, (own, _) in found.items()}
             squares["smooth"] = max(squares["smooth"], 0) + float(checks.squared_shifts().mean())
@@ -93,7 +108,14 @@ def train_monitor(
             "Only the store was given, so this is the paper's method. Add its market and book for a better one."
         )
     info = _info(store, logit if name != "smooth" else method, name, seed, calibration, warnings)
-    return Monitor([fit], store.rules, _reference(store), threshold, info), calibration
+    monitor = Monitor([fit], store.rules, _reference(store), threshold, info, distribution)
+    for own, other in zip((stated and monitor.assess(0.0, monitor.today).measures) or (), stated or (), strict=False):
+        if own.low > other.high or own.high < other.low:
+            monitor.info["warnings"].append(
+                f"Today's {other.label} is {own.estimate:,.6g} here, and {other.estimate:,.6g} by estimate. "
+                "Add inner samples, or try another proxy."
+            )
+    return monitor, calibration
 
 
 def _usual_logit(store: PathStore) -> Logit:

@@ -7,12 +7,13 @@ from typing import Any
 import torch
 
 from torchrisk.errors import InputError, one_of, whole_number
+from torchrisk.measures import ExpectedShortfall, ValueAtRisk
 from torchrisk.monitoring.logit import Lasso, Logit
 from torchrisk.monitoring.matching import with_its_problem
 from torchrisk.monitoring.paths import added_paths
 from torchrisk.monitoring.smooth import Smooth
 from torchrisk.monitoring.store import PathStore
-from torchrisk.monitoring.train import train_monitor
+from torchrisk.monitoring.train import Best, train_monitor
 from torchrisk.proxies import Monitor
 from torchrisk.simulation import Engine, PortfolioProblem, Progress
 from torchrisk.training.settings import trainer_settings
@@ -50,9 +51,11 @@ def update_monitor(
     added = added_paths(store, problem, max(years, 0.0), torch.from_numpy(values), budget=budget, **running)
     whole, settings = store.joined(added), monitor.info["settings"]
     if combine == "data":
-        updated = train_monitor(
-            whole, monitor.threshold, _method(monitor), problem=problem, trainer=trainer, **running
-        )[0]
+        method, own = _method(monitor), monitor.loss_fit
+        if own is not None:
+            running["measures"] = [(ValueAtRisk if name == "var" else ExpectedShortfall)(x) for name, x in own.measures]
+            method = method if isinstance(method, Smooth) else Best()
+        updated = train_monitor(whole, monitor.threshold, method, problem=problem, trainer=trainer, **running)[0]
     else:
         with torch.no_grad():
             logit = Logit(degree=settings.get("degree", 1))
@@ -65,9 +68,9 @@ def update_monitor(
             "updates": [*monitor.info["updates"], years],
             "warnings": [*monitor.info["warnings"], *(f"Of the added paths: {text}" for text in warnings)],
         }
-        updated = Monitor([*monitor.fits, fit], monitor.rules, monitor.today, monitor.threshold, info).to(
-            problem.device
-        )
+        updated = Monitor(
+            [*monitor.fits, fit], monitor.rules, monitor.today, monitor.threshold, info, monitor.loss_fit
+        ).to(problem.device)
     ratings = {pair[0]: pair[1] for pair in monitor.ratings}
     return updated.configured(level=monitor.level, ratings=ratings, confidence=monitor.confidence), whole
 

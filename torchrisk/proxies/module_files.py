@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchrisk.errors import InputError
 from torchrisk.proxies import (
     blocks,
+    distribution,
     features,
     formulas,
     hinges,
@@ -27,6 +28,8 @@ from torchrisk.proxies import (
 from torchrisk.proxies.tensor_files import tensor_bytes
 
 FORMAT = 1
+NEWEST = {"value_proxy": FORMAT, "monitor": 2}
+"""Format 2 of a monitor adds the law of its loss. One that has none is still written as 1."""
 KINDS = {"ValueProxy": "value_proxy", "Monitor": "monitor"}
 UNSAVEABLE = (
     "a proxy cannot be saved with your own functions, or a closed form that is more than arithmetic. Use another basis"
@@ -36,7 +39,7 @@ _CLASSES: dict[str, type[nn.Module]] = {
     kind.__name__: kind
     for kind in (
         nn.ModuleList,
-        *(logistic.LogisticFit, smooth.SmoothFit),
+        *(logistic.LogisticFit, smooth.SmoothFit, distribution.LossFit),
         *(linear.LinearProxy, linear.Term, features.Features, ranked.RankedBlock, hinges.HingePowers),
         *(blocks.Expansion, blocks.Joined, blocks.SideBySide, polynomials.Monomials, polynomials.MixedMonomials),
         *(splines.Knots, splines.AdditiveSplines, splines.ModulatedSpline),
@@ -49,7 +52,8 @@ _CLASSES: dict[str, type[nn.Module]] = {
 def to_bytes(proxy: nn.Module) -> bytes:
     if type(proxy).__name__ not in KINDS:
         raise InputError(UNSAVEABLE)
-    return tensor_bytes(KINDS[type(proxy).__name__], FORMAT, "proxy", _describe(proxy), proxy.state_dict())
+    version = NEWEST["monitor"] if hasattr(proxy, "distribution") else FORMAT
+    return tensor_bytes(KINDS[type(proxy).__name__], version, "proxy", _describe(proxy), proxy.state_dict())
 
 
 def is_saveable(module: nn.Module) -> bool:

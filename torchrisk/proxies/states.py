@@ -2,6 +2,7 @@
 
 import datetime
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from torchrisk.errors import InputError, listing, number
 from torchrisk.names import Names
 from torchrisk.times import CALENDAR_DAYS
 
+_THRESHOLDS, _POINT = ("threshold", "Threshold", "THRESHOLD"), re.compile(r"([A-Z]{3})\.[\d.]+[a-z]")
 _BOUNDS = {
     "price": (math.ulp(0), 1e100, "above zero"),
     "variance": (0.0, 1e100, "zero or more"),
@@ -52,6 +54,24 @@ class StateRules:
     def time_of(self, fields: Mapping[str, Any]) -> Any:
         """What a mapping holds under `time` in any letter case, or None."""
         return next((value for name, value in fields.items() if name.casefold() == "time"), None)
+
+    def threshold_of(self, state: Any) -> float | None:
+        """What a mapping holds under `threshold`, unless that is empty or a factor."""
+        keys = (
+            (key for key in _THRESHOLDS if key in state and key not in self.factors) if hasattr(state, "keys") else ()
+        )
+        found = next((state[key] for key in keys), None)
+        return None if found is None or (isinstance(found, float) and math.isnan(found)) else number("threshold", found)
+
+    def underlyings(self) -> dict[str, list[int]]:
+        """The factors of each symbol, curve, and position that has a state."""
+        found: dict[str, list[int]] = {}
+        symbols = [name for name, kind in zip(self.factors, self.kinds, strict=True) if kind == "price"]
+        for at, name in enumerate(self.factors):
+            owners = [own for own in symbols if name == own or name.startswith(f"{own}.")]
+            owner = max(owners, key=len, default=name.partition(".")[0])
+            found.setdefault(f"{match[1]} curve" if (match := _POINT.fullmatch(owner)) else owner, []).append(at)
+        return found
 
     def idle(self, time: float) -> list[int]:
         """The factors that do not matter at `time`."""

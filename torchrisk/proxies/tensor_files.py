@@ -27,7 +27,7 @@ def tensor_bytes(kind: str, version: int, key: str, description: Any, tensors: M
 def read_tensors(
     path: str | os.PathLike[str], formats: Mapping[str, int], key: str
 ) -> tuple[str, Any, dict[str, Tensor]]:
-    """The kind, description and tensors of a whole file of one of `formats`, which maps kinds to their versions."""
+    """The kind, description and tensors of a whole file of one of `formats`, which maps kinds to the newest version."""
     if not Path(path).is_file():
         raise InputError(f"cannot read {path}: there is no such file. {_EXPECTED[key]}")
     # One reading, and no memory map: the file may be replaced or overwritten at any moment.
@@ -42,7 +42,7 @@ def read_tensors(
     kind, version = metadata["torchrisk"], metadata.get("format")
     if kind not in formats:
         raise InputError(f"{path} is a {kind.replace('_', ' ')}, not a {key}. {_EXPECTED[key]}")
-    if version != str(formats[kind]):
+    if version not in [str(own + 1) for own in range(formats[kind])]:
         found = f"a {kind.replace('_', ' ')} of format {version}"
         raise InputError(f"{path} is {found}, and this release reads format {formats[kind]}. Upgrade torchrisk")
     if metadata.get("sha256") != _digest(metadata.get(key, ""), tensors):

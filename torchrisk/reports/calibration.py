@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 from torchrisk.errors import listing, printable
 from torchrisk.monitoring import Calibration
 from torchrisk.proxies import Monitor
+from torchrisk.reports.figures import rounded
 from torchrisk.reports.plots import INK
 from torchrisk.reports.terminal import console, plain_table, print_warnings
 
@@ -17,6 +18,9 @@ def print_monitor(monitor: Monitor, report: Calibration) -> None:
         f"The chance today of a loss of {monitor.threshold:,.6g} or more by {monitor.horizon:.4g} years: "
         f"{today.probability:.4f} ({today.low:.4f} to {today.high:.4f}), {printable(today.rating)}.\n"
     )
+    for own in getattr(today, "measures", ()):
+        name = {"var": "VaR", "es": "ES"}[own.name]
+        out.print("{} {:g}% today: {} ({} to {})".format(name, 100 * own.parameter, *rounded(*own[2:])))
     table = plain_table("Probability", "States", "Predicted", "Observed", "±")
     for band in report.bands:
         figures = (f"{value:.4f}" for value in (band.predicted, band.observed, band.error))

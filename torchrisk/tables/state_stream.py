@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchrisk.errors import InputError, flag, listing
+from torchrisk.monitoring.feed import Feed
 from torchrisk.names import Names
 from torchrisk.proxies import Monitor
 from torchrisk.tables.cells import Row
@@ -32,6 +33,9 @@ class State(NamedTuple):
     time: float
     values: Any
     """The factors [factors], checked."""
+    threshold: float | None = None
+    notes: dict[str, Any] | None = None
+    """What was assumed of factors that the row left out."""
 
 
 class BadRow(NamedTuple):
@@ -46,9 +50,11 @@ def read_states(
     decimal: str | None = None,
     dayfirst: bool | None = None,
     encoding: str | None = None,
+    feed: Feed | None = None,
 ) -> Iterator[State | BadRow]:
     """Each row of the file, or with the path "-" of standard input, as soon as it has arrived."""
     dayfirst = None if dayfirst is None else flag("dayfirst", dayfirst)
+    feed = feed or Feed(monitor)
     source, is_file = "standard input" if path == "-" else path, path != "-" and Path(path).is_file()
     if path != "-" and (not Path(path).exists() or (is_file and _is_binary(path))):
         options = grids(path, encoding)[0]
@@ -56,7 +62,7 @@ def read_states(
         if len({grid.source for grid in found}) > 1:
             raise InputError(f"several sheets hold states. Give one as the path: {listing(g.source for g in found)}")
         grid = (found or options)[0]
-        yield from _table_states(grid.source, grid.separator, grid.rows(True), monitor, decimal, dayfirst, _LOOK_AHEAD)
+        yield from _table_states(grid.source, grid.separator, grid.rows(True), feed, decimal, dayfirst, _LOOK_AHEAD)
         return
     try:
         opened = contextlib.nullcontext(sys.stdin.buffer) if path == "-" else Path(path).open("rb")  # noqa: SIM115
@@ -67,14 +73,14 @@ def read_states(
         for number, line in islice(lines, _HEADER_WITHIN):
             seen.append((number, line))
             if line.lstrip().startswith("{"):
-                yield from (_json_state(source, *item, monitor) for item in chain(seen, lines))
+                yield from (_json_state(source, *item, feed) for item in chain(seen, lines))
                 return
             if marks := [mark for mark in SEPARATORS if _columns(split(line, mark), monitor)]:
                 break
         else:
             marks = [max(SEPARATORS, key=lambda mark: sum(text.count(mark) for _, text in seen))]
         rows = (Row(number, split(line, marks[0])) for number, line in chain(seen, lines))
-        yield from _table_states(source, marks[0], rows, monitor, decimal, dayfirst, _LOOK_AHEAD * is_file)
+        yield from _table_states(source, marks[0], rows, feed, decimal, dayfirst, _LOOK_AHEAD * is_file)
 
 
 def last_state(path: str, monitor: Monitor, **spelling: Any) -> tuple[float, Any]:
@@ -105,12 +111,13 @@ def _table_states(
     source: str,
     separator: str,
     rows: Iterable[Row],
-    monitor: Monitor,
+    feed: Feed,
     decimal: str | None,
     dayfirst: bool | None,
     ahead: int,
 ) -> Iterator[State | BadRow]:
     """`ahead` rows may be read before the first is answered, to see how numbers and dates are spelled."""
+    monitor = feed.monitor
     rows, fullest = (row for row in rows if any(row.cells) and row.cells != ["```"]), list[str]()
     for _, header in islice(rows, _HEADER_WITHIN):
         if places := _columns(header, monitor):
@@ -120,8 +127,10 @@ def _table_states(
         found = f"Its fullest row is {listing(repr(cell[:30]) for cell in fullest)}" if fullest else "It is empty"
         raise InputError(f"{source} has no header with 'time' and the factors {listing(monitor.factors)}. {found}")
     needed = zip(monitor.factors, monitor.lives, places[1:], strict=True)
-    if missing := [repr(name) for name, life, place in needed if place is None and life == [0, monitor.horizon]]:
+    missing = [repr(name) for name, life, place in needed if place is None and life == [0, monitor.horizon]]
+    if missing and not feed.partial:
         raise InputError(f"{source} needs a column for each factor, and lacks {listing(missing)}")
+    places += [next((at for at, own in enumerate(header) if key(own) == "threshold" and at not in places), None)]
     used = [place for place in places if place is not None]
     first = list(islice(rows, ahead))
     table = Table(source, separator, header, [row for row in first if len(row.cells) > max(used)])
@@ -144,7 +153,7 @@ def _table_states(
         except InputError as error:
             yield BadRow(row.number, str(error))
         else:
-            yield _checked(source, row.number, monitor, time, cells)
+            yield _checked(source, row.number, feed, time, cells[:-1], cells[-1])
 
 
 def _time(row: Row, column: int, numbers: Numbers, dates: Dates) -> float | str:
@@ -158,18 +167,23 @@ def _time(row: Row, column: int, numbers: Numbers, dates: Dates) -> float | str:
     return f"{date}T{hour:02}:{clock[2]}:{clock[3] or '00'}"
 
 
-def _json_state(source: str, number: int, line: str, monitor: Monitor) -> State | BadRow:
+def _json_state(source: str, number: int, line: str, feed: Feed) -> State | BadRow:
     try:
         fields = json.loads(line)
     except (ValueError, RecursionError):
         fields = None
     if not isinstance(fields, dict):
         return BadRow(number, f"{source}, row {number} is not a JSON object, as the first line is")
-    return _checked(source, number, monitor, monitor.rules.time_of(fields), fields)
+    return _checked(source, number, feed, feed.monitor.rules.time_of(fields), fields)
 
 
-def _checked(source: str, number: int, monitor: Monitor, time: Any, state: Any) -> State | BadRow:
+def _checked(
+    source: str, number: int, feed: Feed, time: Any, state: Any, threshold: float | None = None
+) -> State | BadRow:
     try:
-        return State(number, *monitor.checked(time, state))
+        whole, notes = feed.filled(time, state, known := dict(feed.known))
+        threshold = feed.monitor.rules.threshold_of(state) if threshold is None else threshold
+        found, feed.known = State(number, *feed.monitor.checked(time, whole), threshold, notes), known
+        return found
     except InputError as error:
         return BadRow(number, f"{source}, row {number}: {error}")

@@ -101,11 +101,14 @@ class Regressed:
         return torch.stack(halves) - self(scenarios)
 
     def _means(self, scenarios: Tensor, samples: int, stream: Stream) -> Tensor:
-        """Each scenario takes a net of one Sobol sequence."""
+        """Each scenario takes a net of one Sobol sequence. In their own order, near ones would take the same net."""
+        generator = torch.Generator().manual_seed(stream.child("order").noise().seed())
+        order = torch.randperm(len(scenarios), generator=generator).to(scenarios.device)
+        scenarios = scenarios.index_select(0, order)
         stream, pieces = Stream(stream.seed, stream.path, self._dtype, stream.device), []
         for span in spans(len(scenarios), max(_BLOCK // (samples * max(self._pricer.width, len(self._parts))), 1)):
             noise = Sobol(stream, range(span.start * samples, span.stop * samples))
             pieces.append(
                 self._pricer.split_losses(scenarios[span.start : span.stop], samples, noise).mean(dim=2).double()
             )
-        return torch.cat(pieces, dim=1)
+        return torch.cat(pieces, dim=1).index_select(1, order.argsort())
