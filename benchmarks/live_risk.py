@@ -64,7 +64,7 @@ def speed(monitor: tr.Monitor, path: Path, change: dict[str, Any]) -> None:
 
 
 def server(monitor: tr.Monitor, path: Path, change: dict[str, Any]) -> None:
-    """10,000 requests from 16 clients on loopback. Two of them mix in what-ifs, and the file is replaced after 2,000."""
+    """10,000 requests from 16 clients on loopback. Two mix in what-ifs, and the file is replaced after 2,000."""
     state = {"time": monitor.horizon / 3, **dict(zip(monitor.factors, monitor.today.tolist(), strict=True))}
     with subprocess.Popen(
         [*COMMAND, "serve", f"proxy={path}", "port=0", "whatif=true"], stderr=subprocess.PIPE, text=True

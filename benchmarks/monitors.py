@@ -24,13 +24,12 @@ PAPER = {
         (0.0120, 0.988, 0.0089, 0.990, 0.0084, 0.990),
         (0.0112, 0.988, 0.0083, 0.989, 0.0074, 0.989),
     ],
-    # The text at hand has lost the order of this table's PCCs.
     0.0: [
-        (0.0096, None, 0.0063, None, 0.0063, None),
-        (0.0105, None, 0.0062, None, 0.0063, None),
-        (0.0131, None, 0.0066, None, 0.0066, None),
-        (0.0109, None, 0.0057, None, 0.0059, None),
-        (0.0107, None, 0.0066, None, 0.0068, None),
+        (0.0096, 0.964, 0.0063, 0.971, 0.0063, 0.969),
+        (0.0105, 0.979, 0.0062, 0.981, 0.0063, 0.981),
+        (0.0131, 0.983, 0.0066, 0.986, 0.0066, 0.987),
+        (0.0109, 0.987, 0.0057, 0.988, 0.0059, 0.987),
+        (0.0107, 0.990, 0.0066, 0.988, 0.0068, 0.989),
     ],
 }
 Cases = Mapping[float, tuple[Any, Any]]
@@ -51,11 +50,12 @@ def print_methods(monitors: Iterable[tuple[str, tr.Monitor]], cases: Cases, slac
         found.setdefault(name, []).append([scores(monitor, time, *case, slack) for time, case in cases.items()])
     means = {name: np.mean(rows, axis=0) for name, rows in found.items()}
     print_table(
-        ["RMSE at", *map(str, cases), "covered", "half-width"],
+        ["RMSE at", *map(str, cases), "PCC", "covered", "half-width"],
         (
             [
                 name,
                 *(f"{error:.4f}" for error in np.sqrt(own[:, 0])),
+                f"{own[:, 1].min():.3f} to {own[:, 1].max():.3f}",
                 f"{own[:, 2].mean():.1%}",
                 f"{own[:, 3].mean():.4f}",
             ]
@@ -132,7 +132,7 @@ def tables() -> None:
 
 
 def methods() -> None:
-    """10 training sets of 1e6 inner samples."""
+    """10 training sets of 1e6 inner samples, and 3 for the default."""
     problem, misses = experiment("monitor5"), []
 
     def monitors() -> Iterable[tuple[str, tr.Monitor]]:
@@ -141,6 +141,8 @@ def methods() -> None:
             yield "logit", tr.train_monitor(plain, THRESHOLD, tr.Logit())[0]
             for by in ("scaling", "derivative"):
                 yield f"logit, perturbed by {by}", tr.train_monitor(tr.perturb(plain, by=by), THRESHOLD, tr.Logit())[0]
+            if seed >= 3:
+                continue
             best = tr.train_monitor(tr.simulate_paths(problem, seed=seed), THRESHOLD, problem=problem, seed=seed)[0]
             for case in CASES["monitor5"]["default_probability"]:
                 answer = best.assess(case["time"], case["spots"])
@@ -150,12 +152,14 @@ def methods() -> None:
             yield f"default ({best.info['method']})", best
 
     print_methods(monitors(), exact_cases((0.01, *TIMES)))
-    print(f"\nReference states: worst error {max(misses)[0]:.4f}, {sum(hit for _, hit in misses)} of 50 covered.")
+    print(
+        f"\nReference states: worst error {max(misses)[0]:.4f}, {sum(hit for _, hit in misses)} of {len(misses)} covered."
+    )
 
 
 def hedged() -> None:
     """5 training sets."""
-    problem, zeros = experiment("monitor25"), {}
+    problem, zeros, slopes = experiment("monitor25"), {}, {}
 
     def monitors() -> Iterable[tuple[str, tr.Monitor]]:
         for seed in range(5):
@@ -164,6 +168,8 @@ def hedged() -> None:
                 for name, recipe in recipes(1).items():
                     monitor = tr.train_monitor(own, THRESHOLD, recipe)[0]
                     zeros.setdefault(name + suffix, []).append(monitor.fits[0].coefficients[5:, 1:] == 0)
+                    fit = monitor.fits[0]
+                    slopes.setdefault(name + suffix, []).append(fit.coefficients[15, 1:] / fit.scales[15])
                     yield name + suffix, monitor
         yield "default, one set", tr.train_monitor(tr.simulate_paths(problem), THRESHOLD, problem=problem)[0]
 
@@ -171,6 +177,10 @@ def hedged() -> None:
     shares = {name: torch.cat(rows).double() for name, rows in zeros.items()}
     rows = ([name, f"{own[:, 5:].mean():.0%}", f"{own[:, :5].mean():.0%}"] for name, own in shares.items())
     print_table(["zeros from time 0.05", "among the hedged", "among the five"], rows)
+    tables = {name: torch.stack(own) for name, own in slopes.items()}
+    spreads = {name: (own[:, :5].var(dim=0).mean(), own[:, 5:].square().mean()) for name, own in tables.items()}
+    rows = ([name, *(f"{square**0.5:.4f}" for square in own)] for name, own in spreads.items())
+    print_table(["coefficients of prices at time 0.15", "deviation of the five", "RMSE of the hedged"], rows)
 
 
 def large() -> None:
@@ -184,9 +194,12 @@ def large() -> None:
                 for name, recipe in recipes(degree).items():
                     yield f"{name}, degree {degree}", tr.train_monitor(store, threshold, recipe)[0]
             best = tr.train_monitor(tr.simulate_paths(problem, seed=seed), threshold, problem=problem, seed=seed)[0]
+            print("Today: {:.4f} ({:.4f} to {:.4f})".format(*best.assess(0.0, best.today)[1:4]), flush=True)
             yield f"default ({best.info['method']})", best
 
-    print_methods(monitors(), sampled_cases(experiment("monitor80", "pricing=auto"), threshold, TIMES, 100, 4096), 1e-3)
+    exact = experiment("monitor80", "pricing=auto")
+    print(f"The truth today: {tr.estimate(exact, tr.LossProbability(threshold)).measures[0].estimate:.4f}")
+    print_methods(monitors(), sampled_cases(exact, threshold, TIMES, 100, 4096), 1e-3)
 
 
 def books() -> None:

@@ -234,5 +234,6 @@ def test_format_2_opens_whole():
         tr.load(folder / "proxy.safetensors").assess(0.02, STATE),
         json.loads(Path(folder, "answer.json").read_text()),
     )
-    assert found._asdict() == pytest.approx(kept | {"measures": found._asdict()["measures"]})
-    assert found._asdict()["measures"] == [pytest.approx(own) for own in kept["measures"]]
+    found = found._asdict()
+    assert found.pop("measures") == [pytest.approx(own) for own in kept.pop("measures")]
+    assert found == pytest.approx(kept)
