@@ -43,8 +43,12 @@ def answering(path: Path, monitor: "Monitor", **spelling: Any) -> Callable[..., 
     from torchrisk.tables import read_positions
 
     config = _training_config(path.parent)
-    store = PathStore.load(Path(str(config["store"] or path.with_name("paths.safetensors"))).expanduser())
-    if not isinstance(problem := build.problem(config, LocalEngine()), PortfolioProblem):
+    try:
+        store = PathStore.load(Path(str(config["store"] or path.with_name("paths.safetensors"))).expanduser())
+        problem = build.problem(config, LocalEngine())
+    except InputError as error:
+        raise InputError(f"a what-if reads the files that train read, by the same paths: {error}") from None
+    if not isinstance(problem, PortfolioProblem):
         raise InputError(f"the config beside {path} has no book")
     what_if, (model, book, *_) = WhatIf(monitor, store, problem), problem.given
     reading = {"asof": book.asof or model.asof, "symbols": model.symbols, **spelling}
