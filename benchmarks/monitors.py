@@ -152,9 +152,7 @@ def methods() -> None:
             yield f"default ({best.info['method']})", best
 
     print_methods(monitors(), exact_cases((0.01, *TIMES)))
-    print(
-        f"\nReference states: worst error {max(misses)[0]:.4f}, {sum(hit for _, hit in misses)} of {len(misses)} covered."
-    )
+    print(f"\nReference states: worst {max(misses)[0]:.4f}, {sum(hit for _, hit in misses)} of {len(misses)} covered.")
 
 
 def hedged() -> None:
@@ -184,18 +182,17 @@ def hedged() -> None:
 
 
 def large() -> None:
-    """2 training sets, and 100 states a time with 4,096 paths each."""
+    """One training set, and 100 states a time with 4,096 paths each."""
     problem, threshold = experiment("monitor80"), 40.0
 
     def monitors() -> Iterable[tuple[str, tr.Monitor]]:
-        for seed in range(2):
-            store = tr.perturb(tr.simulate_paths(problem, spread=0, seed=seed))
-            for degree in (1, 2):
-                for name, recipe in recipes(degree).items():
-                    yield f"{name}, degree {degree}", tr.train_monitor(store, threshold, recipe)[0]
-            best = tr.train_monitor(tr.simulate_paths(problem, seed=seed), threshold, problem=problem, seed=seed)[0]
-            print("Today: {:.4f} ({:.4f} to {:.4f})".format(*best.assess(0.0, best.today)[1:4]), flush=True)
-            yield f"default ({best.info['method']})", best
+        best = tr.train_monitor(tr.simulate_paths(problem), threshold, tr.Smooth(), problem=problem)[0]
+        print("Today: {:.4f} ({:.4f} to {:.4f})".format(*best.assess(0.0, best.today)[1:4]), flush=True)
+        yield "smooth", best
+        store = tr.perturb(tr.simulate_paths(problem, spread=0))
+        for degree in (1, 2):
+            for recipe in tr.Logit(degree=degree), tr.Lasso(degree=degree):
+                yield f"{recipe.name}, degree {degree}", tr.train_monitor(store, threshold, recipe)[0]
 
     exact = experiment("monitor80", "pricing=auto")
     print(f"The truth today: {tr.estimate(exact, tr.LossProbability(threshold)).measures[0].estimate:.4f}")

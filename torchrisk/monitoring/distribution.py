@@ -62,7 +62,7 @@ class LossLearner:
         steps: int,
         trainer: Mapping[str, Any],
     ) -> LossFit:
-        """On about `total` continuations. A quarter as many again measure its errors."""
+        """On about `total` continuations. A quarter as many again, or more, measure its errors."""
         from torchrisk.training.distribution import DistributionTraining
         from torchrisk.training.trainer import fit as run
 
@@ -74,7 +74,9 @@ class LossLearner:
         summary = functools.partial(figures_of, levels=fit.levels, tails=fit.tails)
         each = max(_CONTINUATIONS, power_of_two(_FEWEST_IN_TAIL / min(min(own, 1 - own) for _, own in measures)))
         taught = self._labeller("Distributions", total // each, each, summary)
-        checks = self._labeller("Their checks", total // each // 32, 4 * each, summary, copies=2)
+        checks = self._labeller(
+            "Their checks", max(total // each // 32, min(total // each // 8, 160)), 4 * each, summary, copies=2
+        )
         taught, weights, checks, marked = self._with_marks(taught, checks)
         labels = taught.shares[:, 0]
         if not labels.isfinite().all():

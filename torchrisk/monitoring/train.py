@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrisk.errors import InputError, number, whole_number
 from torchrisk.estimators import estimate
-from torchrisk.measures import ExpectedShortfall, Measure, ValueAtRisk
+from torchrisk.measures import ExpectedShortfall, LossProbability, Measure, ValueAtRisk
 from torchrisk.memory import within_memory
 from torchrisk.monitoring.calibration import Calibration, calibrate, path_scores
 from torchrisk.monitoring.distribution import named_levels
@@ -71,9 +71,9 @@ def train_monitor(
     if problem is not None:
         store, problem = with_its_problem(store, problem)
     stated = distribution = None
+    budget = max(store.info["inner_samples"] / 4, 2e4)
     if problem is not None and (threshold is None or (isinstance(method, Smooth) and problem.parts)):
         asked = [(ValueAtRisk if name == "var" else ExpectedShortfall)(level) for name, level in levels]
-        budget = max(store.info["inner_samples"] / 4, 2e4)
         stated = estimate(problem, asked, budget=budget, seed=seed, engine=engine).measures
     threshold = stated[0].estimate if threshold is None and stated else number("threshold", threshold)
     # Golden-ratio steps keep the choice even, and the same when paths are added.
@@ -109,6 +109,9 @@ def train_monitor(
         )
     info = _info(store, logit if name != "smooth" else method, name, seed, calibration, warnings)
     monitor = Monitor([fit], store.rules, _reference(store), threshold, info, distribution)
+    if distribution is not None and problem is not None:
+        exact = estimate(problem, LossProbability(threshold), budget=budget, seed=seed, engine=engine).measures[0]
+        distribution.correction = exact.estimate - monitor.assess(0.0, monitor.today).probability
     for own, other in zip((stated and monitor.assess(0.0, monitor.today).measures) or (), stated or (), strict=False):
         if own.low > other.high or own.high < other.low:
             monitor.info["warnings"].append(

@@ -30,7 +30,7 @@ from torchrisk.training.regressed import Nesting, Regressed
 
 _SCRAMBLES, _NUMBERS, _MOST_POINTS, _MARK_SAMPLES, _LAST_SHARE = 16, 2**23, 2**13, 2**14, 1e-4
 _NEAREST, _CHECKED = 0.015, 2**9
-"""A proxy's error is measured on this share of the stored paths, or so many scenarios, where the loss is near a figure."""
+"""A proxy's error is measured on this share of the stored paths, or so many scenarios, nearest to each figure."""
 
 
 class WhatIfResult(NamedTuple):
@@ -118,7 +118,7 @@ class WhatIf:
         return WhatIfResult(years, cost, next(found), next(found), next(found), list(dict.fromkeys(warnings)))
 
     def _errors(self, changes: Mapping[int, float], before: Tensor) -> Tensor:
-        """The standard errors that the book's proxies give its figures: before, after, and their change [3, measures]."""
+        """The standard errors from the book's proxies: before, after, and of the change [3, measures]."""
         errors = before.new_zeros(3, len(before))
         if not self._members:
             return errors

@@ -55,6 +55,8 @@ class LossFit(nn.Module):
     ) -> None:
         super().__init__()
         self.horizon, self.offset, self.unit = like.horizon, 0.0, 1.0
+        self.correction = 0.0
+        """What is added today to the probability of the monitor's own threshold."""
         self.measures: list[Any] = list(map(list, measures))
         asked = {level for _, level in measures}
         usual = (_NORMAL.cdf(x) for x in _SCORES if all(abs(x - _NORMAL.inv_cdf(own)) > 0.15 for own in asked))
@@ -108,12 +110,20 @@ class LossFit(nn.Module):
 
     def forward(self, times: Tensor, states: Tensor) -> Tensor:
         """[states, figures]"""
-        inputs, size = self.inputs(times, states), len(self.today)
-        scores = inputs[:, len(self.knots) * size :][:, :size]
-        nearness = (-((scores - self.today) ** 2).mean(dim=1) / _NEAR - times / (self.horizon * _SOON)).exp()
-        found = self.offset + self.unit * self.outputs(inputs) + nearness[:, None] * self.anchor
+        found = self.offset + self.unit * self.outputs(self.inputs(times, states))
+        found = found + self.nearness(times, states)[:, None] * self.anchor
         first, quantiles, rest = found.split([2, len(self.levels), len(self.tails)], dim=1)
         return torch.cat([first, quantiles.cummax(dim=1).values, rest], dim=1)
+
+    def nearness(self, times: Tensor, states: Tensor) -> Tensor:
+        """From 1 in today's state to 0 far from it [states]."""
+        away = ((states - self.centres) / self.scales - self.today) * self.live[0]
+        return (-(away**2).mean(dim=1) / _NEAR - times / (self.horizon * _SOON)).exp()
+
+    def near(self, time: float, state: NDArray[np.float64]) -> float:
+        own = self._arrays
+        away = (state - own["centres"]) * own["factors"][0] - own["today"]
+        return math.exp(-away.dot(away) / (len(away) * _NEAR) - time / (own["horizon"] * _SOON))
 
     def single(self, time: float, state: NDArray[np.float64]) -> tuple[list[float], list[float]]:
         """One state's figures and their standard errors, in NumPy."""
@@ -134,13 +144,13 @@ class LossFit(nn.Module):
         raw = np.concatenate([both, half * np.tanh(half) + half]).dot(own["last"]).reshape(2, -1)
         raw = raw[0] + tilt * raw[1]
         (gap, mean, _, start), (_, _, size, _, *steps) = raw[:4].tolist(), np.logaddexp(raw + own["shifts"], 0).tolist()
-        unit, away = own["unit"], scores - own["today"]
+        unit = own["unit"]
         mean, spread = own["offset"] + unit * mean, unit * root * size
         figures = [mean + unit * gap * (tilt + 1), mean, mean + spread * (start - 2.6)]
         for step in steps[: count - 1]:
             figures.append(figures[-1] + spread * step)
         figures += [figures[2 + at] + spread * step for at, step in zip(own["tails"], steps[count - 1 :], strict=True)]
-        near, errors = math.exp(-away.dot(away) / (len(away) * _NEAR) - share / _SOON), own["errors"][date]
+        near, errors = self.near(time, state), own["errors"][date]
         if near < 1e-9:
             return figures, errors.tolist()
         found = np.array(figures) + near * own["anchor"]

@@ -137,6 +137,8 @@ class Monitor(nn.Module):
         weights = weights / weights.sum(dim=0)
         centre = (weights * centres).sum(dim=0)
         below, above = ((weights * (ends - centres)).norm(dim=0) for ends in (lows, highs))
+        if (own := self.loss_fit) is not None:
+            centre = (centre + own.correction * own.nearness(times, states)).clamp(0, 1)
         return centre, (centre - below).clamp(min=0), (centre + above).clamp(max=1), ~is_known
 
     def assess(self, time: float | str | datetime.date, state: Any, threshold: float | None = None) -> Any:
@@ -144,7 +146,7 @@ class Monitor(nn.Module):
 
         Another `threshold` may be given here or in the mapping.
         """
-        rules, multiple, fit, names, bounds, _ = self._quick
+        rules, multiple, fit, names, bounds, (law, _) = self._quick
         threshold = rules.threshold_of(state) if threshold is None else number("threshold", threshold)
         years = rules.years(time)
         asked = min(years, self.horizon * (1 - _LAST_SHARE))
@@ -154,6 +156,9 @@ class Monitor(nn.Module):
         chance, low, high = fit.single(asked, values, multiple)
         if math.isnan(chance + low + high):
             raise InputError("the state is too far out of range to have an answer. Check its units")
+        if law is not None:
+            shift = min(max(law.correction * law.near(asked, values), -chance), 1 - chance)
+            chance, low, high = chance + shift, max(low + shift, 0.0), min(high + shift, 1.0)
         rating = names[bisect.bisect_left(bounds, chance)]
         answer = years, chance, low, high, rating, chance > self.level, fit.is_outside(asked, values)
         return self._completed(answer, values, threshold)
