@@ -137,8 +137,8 @@ class Smooth:
                 f"{share} path's loss reaches the threshold, so the monitor is constant. Check the threshold."
             )
         # A law with steps of its own costs more than its count of work says.
-        share = _MORE_FOR_DISTRIBUTION if chain.problem.model.is_lognormal else _MORE_FOR_DISTRIBUTION // 5
-        many = min(share * total, max(total, 2**26))
+        multiple = _MORE_FOR_DISTRIBUTION if chain.problem.model.is_lognormal else _MORE_FOR_DISTRIBUTION // 5
+        many = min(multiple * total, max(total, 2**26))
         learner = LossLearner(chain, labeller, today, error, context)
         settings = many, self.width, self.steps, trainer
         return fit, checks._replace(distribution=lambda measures: learner.fit(fit, measures, *settings)), warnings
