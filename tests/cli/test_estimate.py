@@ -52,7 +52,7 @@ def test_the_main_job_agrees_between_closed_forms_and_simulation(run):
     for pricing in ("auto", "simulate"):
         assert run(*job, "horizon=10d", "budget=1e5", f"pricing={pricing}", f"out={pricing}")[0] == 0
     exact, simulated = (tr.Result.load(f"{pricing}/result.json") for pricing in ("auto", "simulate"))
-    assert not exact.warnings
+    assert [text.partition(",")[0] for text in exact.warnings] == ["Implied vols are held still"]
     assert_covers(simulated["es"], exact["es"].estimate)
 
 
