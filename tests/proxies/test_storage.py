@@ -61,7 +61,7 @@ def test_a_stored_proxy_of_format_1_predicts_as_it_did(name):
 
 
 def test_the_stored_proxies_hold_every_class_that_a_file_may_name():
-    text = b"".join(path.read_bytes() for path in DATA.glob("*_format_1/*.safetensors"))
+    text = b"".join(path.read_bytes() for path in DATA.glob("*_format_[12]/*.safetensors"))
     assert [
         name for name in (*module_files.KINDS, *module_files._CLASSES) if f'\\"{name}\\"'.encode() not in text
     ] == []
