@@ -257,14 +257,8 @@ def test_what_is_ambiguous_is_never_skipped(read):
         read(CLEAN.replace("2024-03-15", "03/04/2024"), skip_unpriced=True)
 
 
-def test_a_brokers_export_is_read_but_for_its_bill():
-    path = shared_file("broker_positions.csv")
-    with pytest.raises(tr.InputError, match=r"^[^\n]*row 6.*'Fixed Income'.*193845XM2"):
-        tr.read_positions(path)
-    book = tr.read_positions(path, symbols=["BND", "VTI"], skip_unpriced=True)
-    assert [(type(item.instrument), item.units) for item in book] == [
-        (Share, 36.8179),
-        (Share, 48.2304),
-        (Cash, 500.21),
-    ]
-    assert "193845XM2" in book.warnings[0]
+def test_a_brokers_export_is_read_with_its_bill():
+    held = [item for item in tr.read_positions(shared_file("broker_positions.csv")) if item.units]
+    kinds = [(Share, 36.8179), (Share, 48.2304), (tr.instruments.Bill, 10_000), (Cash, 500.21)]
+    assert [(type(item.instrument), item.units) for item in held] == kinds
+    assert (str(held[2].instrument.end), held[2].instrument.price) == ("2019-02-05", 99.79721)
