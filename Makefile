@@ -3,7 +3,7 @@ FUZZ_SECONDS ?= 120
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint gpu lowest fuzz
+.PHONY: demo test lint kernels gpu lowest fuzz
 
 demo: .venv/.installed
 	$(BIN)/torchrisk estimate prices=examples/prices.csv positions=examples/listed.csv \
@@ -12,9 +12,14 @@ demo: .venv/.installed
 test: .venv/.installed-dev
 	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadgroup
 
+kernels: .venv/.installed-dev
+	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 -m '' tests/kernels
+
 gpu: .venv/.installed-dev
 	$(BIN)/python -c 'import torch, sys; sys.exit(None if torch.cuda.is_available() else "torch finds no GPU")'
 	$(BIN)/python -m pytest --quiet -m cuda
+	$(BIN)/python -m pytest --quiet -m '' tests/kernels
+	$(BIN)/python benchmarks/devices.py gpu
 	$(BIN)/python benchmarks/engine.py device=cuda
 
 lint: .venv/.installed-dev

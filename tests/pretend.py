@@ -1,16 +1,21 @@
 """A pretend accelerator: tensors that hold real numbers, claim the meta device, and keep CUDA's rules.
 
 Unlike meta tensors, they let a whole run go through. Mixing them with CPU tensors or NumPy fails, and each read by
-the host and each kernel is counted.
+the host and each kernel is counted. Triton's kernels can run on them too, in its interpreter.
 """
 
 import collections
 import contextlib
+import time
 import traceback
+from unittest import mock
 
+import numpy as np
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
+
+from torchrisk.noise import gpu
 
 aten, DEVICE = torch.ops.aten, torch.device("meta")
 SYNCS = {aten._local_scalar_dense, aten.nonzero, aten._unique2, aten.masked_select, aten.equal, aten.bincount}
@@ -52,15 +57,40 @@ class Pretend(torch.Tensor):
 class Audit(TorchDispatchMode):
     def __init__(self):
         super().__init__()
-        self.syncs, self.kernels = collections.Counter(), 0
+        self.syncs, self.kernels, self.launched = collections.Counter(), 0, []
+        self.device_seconds = self.own_seconds = 0.0
+        """Those of the device's operations, and those of the pretence itself."""
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        started = time.perf_counter()
+        try:
+            return self._dispatch(func, args, kwargs)
+        finally:
+            self.own_seconds += time.perf_counter() - started
+
+    def _timed(self, func, args, kwargs, *, is_there):
+        started = time.perf_counter()
+        result = func(*args, **kwargs)
+        seconds = time.perf_counter() - started
+        self.own_seconds, self.device_seconds = self.own_seconds - seconds, self.device_seconds + seconds * is_there
+        return result
+
+    def interpret(self, kernel, paths, rows, arguments, constants):
+        """In place of a launch. Tiles are long, for the interpreter takes one at a time."""
+        assert all(isinstance(own, Pretend | int) for own in arguments), "a kernel was given a CPU tensor"
+        plain, tile = tree_map_only(Pretend, lambda own: own.held, arguments), min(2 ** (paths.bit_length() - 1), 2**17)
+        self.kernels += 1
+        self.launched.append((kernel, (paths, *plain), constants))
+        with _disable_current_modes(), torch._C.DisableTorchFunction(), np.errstate(all="ignore"):
+            kernel[-(-paths // tile), rows](paths, *plain, **constants, TILE=tile)
+
+    def _dispatch(self, func, args, kwargs):
         kwargs, name = dict(kwargs or {}), func.overloadpacket
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
         was_there = any(isinstance(tensor, Pretend) for tensor in tensors)
         is_there = was_there if kwargs.get("device") is None else kwargs["device"] == DEVICE
         if not (was_there or is_there):
-            return func(*args, **kwargs)
+            return self._timed(func, args, kwargs, is_there=False)
         if was_there and any(tensor.ndim and not isinstance(tensor, Pretend) for tensor in tensors):
             assert name in MIXES, f"{func} mixes devices"
             assert name is aten.copy_ or isinstance(args[0], Pretend), f"{func} indexes a CPU tensor from the device"
@@ -70,7 +100,7 @@ class Audit(TorchDispatchMode):
         self.kernels += not func.is_view
         plain = kwargs | ({"device": torch.device("cpu")} if "device" in kwargs else {})
         plain_args, plain = tree_map_only(Pretend, lambda tensor: tensor.held, (args, plain))
-        result = func(*plain_args, **plain)
+        result = self._timed(func, plain_args, plain, is_there=True)
         if not is_there or (name is aten.copy_ and not isinstance(args[0], Pretend)):
             return result
         wrapped = tree_map(lambda leaf: Pretend(leaf) if isinstance(leaf, torch.Tensor) else leaf, result)
@@ -93,6 +123,15 @@ class _Constructors(torch.overrides.TorchFunctionMode):
 
 
 @contextlib.contextmanager
-def pretending():
-    with _Constructors(), Audit() as audit:
+def pretending(*, triton=False):
+    """`triton` needs TRITON_INTERPRET=1 from before its import. A kernel's failure is then an error."""
+    audit = Audit()
+
+    def launch(kernel, paths, rows, *arguments, **constants):
+        if paths and rows:
+            audit.interpret(kernel(), paths, rows, arguments, constants)
+        return True
+
+    kernels = mock.patch.multiple(gpu, has_kernels=lambda device: device == DEVICE, launch=launch)
+    with kernels if triton else contextlib.nullcontext(), _Constructors(), audit:
         yield audit

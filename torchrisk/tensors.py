@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrisk.memory import require_memory
 
 _BYTES_A_SPAN = 120
+_FEW_NUMBERS = 2**18
 
 LOG2_E = math.log2(math.e)
 
@@ -22,6 +23,11 @@ def exp(x: Tensor) -> Tensor:
 def root(variance: Tensor) -> Tensor:
     """A square root that is never zero, so that quotients and gradients stay finite."""
     return variance.clamp(min=1e-24).sqrt()
+
+
+def place_for(numbers: int, device: torch.device) -> torch.device:
+    """The CPU for work on so few numbers that a GPU would spend longer on its launches, and else the `device`."""
+    return torch.device("cpu") if numbers <= _FEW_NUMBERS else device
 
 
 def sorted_rows(values: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Any
 import numba
 import numpy as np
 from numpy import float32, uint64
+from numpy.typing import NDArray
 from scipy import special
 
 from torchrisk.noise import compiled
@@ -18,13 +19,29 @@ def _function(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, **compiled.OPTIONS)(function)
 
 
+size_of, sqrt = abs, np.sqrt
 exp2, _log = _function(compiled.exp2.py_func), _function(compiled.log.py_func)
 
-# exp(x^2) erfc(x) = t p(t) with t = 2 / (2 + x), and p interpolated at Chebyshev points to float32's rounding.
-_NODES = (np.polynomial.chebyshev.chebpts1(12) + 1) / 2
-_SERIES = tuple(
-    map(float32, np.polynomial.polynomial.polyfit(2 * _NODES - 1, special.erfcx(2 / _NODES - 2) / _NODES, 11))
-)
+
+def erfcx_series(terms: int) -> NDArray[np.float64]:
+    """exp(x^2) erfc(x) = t p(2t - 1) with t = 2 / (2 + x). 12 terms of p reach float32's rounding, and 24 float64's."""
+    chebyshev = np.polynomial.chebyshev
+    return chebyshev.cheb2poly(
+        chebyshev.chebinterpolate(lambda u: special.erfcx(4 / (u + 1) - 2) * 2 / (u + 1), terms - 1)
+    )
+
+
+_SERIES = tuple(map(float32, erfcx_series(12)))
+
+
+@_function
+def where(condition: Any, x: Any, y: Any) -> Any:
+    return x if condition else y
+
+
+@_function
+def power(x: Any, y: Any) -> Any:
+    return x**y
 
 
 @_function

@@ -8,9 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrisk.errors import is_out_of_memory
 from torchrisk.kernels.cache import compiled_kernel
 from torchrisk.kernels.source import Body, Place, Row, kernel_source
 from torchrisk.kernels.tracing import NotTraceableError, Trace
+
+First = Callable[[str], Tensor | float]
+"""What is carried into a lane's first step, by name: a number, or [lanes or 1, scenarios or 1, 1]."""
 
 
 class Recorder:
@@ -46,7 +50,9 @@ class Scan:
     `record` is called once for each kind.
     """
 
-    def __init__(self, counts: Tensor, kinds: Tensor, record: Callable[[int, Recorder], None]) -> None:
+    def __init__(
+        self, counts: Tensor, kinds: Tensor, record: Callable[[int, Recorder], None], dtype: torch.dtype = torch.float32
+    ) -> None:
         distinct, numbers = kinds.unique(return_inverse=True)
         recorders = [Recorder((kinds == kind).nonzero()[:, 0]) for kind in distinct]
         for kind, recorder in zip(distinct.tolist(), recorders, strict=True):
@@ -54,46 +60,47 @@ class Scan:
         programs = [own.trace.program(list(own.writes.values())) for own in recorders]
         read = [key for program in programs for key in program.inputs]
         keys = [*read, *(key for own in recorders for key in own.writes)]
-        self._arrays = list(dict.fromkeys(key[0] for key in keys if isinstance(key, tuple)))
+        self.arrays = list(dict.fromkeys(key[0] for key in keys if isinstance(key, tuple)))
         self.carried: list[str] = list(dict.fromkeys(key for key in read if isinstance(key, str)))
         """The names whose first values the kernel needs."""
 
         def place(key: Any) -> Place:
-            return self.carried.index(key) if isinstance(key, str) else Row(self._arrays.index(key[0]), key[1])
+            return self.carried.index(key) if isinstance(key, str) else Row(self.arrays.index(key[0]), key[1])
 
-        bodies = []
+        self.bodies = bodies = list[Body]()
         for own in recorders:
             writes = {key: value for key, value in own.writes.items() if key in self.carried or isinstance(key, tuple)}
             program = own.trace.program(list(writes.values()))
             bodies.append(Body(program, list(map(place, program.inputs)), list(map(place, writes))))
-        self._source, self._held = kernel_source(bodies, len(self._arrays), len(self.carried))
+        self._source, self._held = kernel_source(bodies, len(self.arrays), len(self.carried))
         places = _table(recorders, [own.rows for own in recorders], torch.long)
-        terms = _table(recorders, [body.program.constants for body in bodies], torch.float32)
+        terms = _table(recorders, [body.program.constants for body in bodies], dtype)
         firsts = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
-        self._tables = [own.numpy() for own in (firsts, numbers, places, terms)]
+        self.tables = firsts, numbers, places, terms
+        """Where each lane's steps begin, and each step's kind, rows and constants."""
+        self._tables = [own.numpy() for own in self.tables]
 
-    def __call__(self, arrays: Mapping[str, Tensor], first: Callable[[str], Tensor | float]) -> None:
-        """Run on contiguous float32 `arrays` [rows, scenarios, samples].
-
-        `first` gives what is carried into a lane's first step: a number, or [lanes or 1, scenarios or 1, 1].
-        """
-        _, scenarios, samples = arrays[self._arrays[0]].shape
+    def __call__(self, arrays: Mapping[str, Tensor], first: First) -> None:
+        """Run on a CPU, on contiguous float32 `arrays` [rows, scenarios, samples]."""
+        _, scenarios, samples = arrays[self.arrays[0]].shape
         starts = []
         for value in map(first, self.carried):
             values = value.numpy()[..., 0] if isinstance(value, Tensor) else np.full((1, 1), value)
             starts.append(np.empty((len(self._tables[0]) - 1, values.shape[1]), np.float32))
             starts[-1][:] = values
-        rows, carry = (arrays[name].numpy().ravel() for name in self._arrays), np.empty(self._held, np.float32)
+        rows, carry = (arrays[name].numpy().ravel() for name in self.arrays), np.empty(self._held, np.float32)
         compiled_kernel(self._source)(scenarios * samples, samples, *self._tables, carry, *rows, *starts)
 
 
-def traced(counts: Tensor, kinds: Tensor, record: Callable[[int, Recorder], None]) -> Scan | None:
+def traced(
+    counts: Tensor, kinds: Tensor, record: Callable[[int, Recorder], None], dtype: torch.dtype = torch.float32
+) -> Scan | None:
     """The `Scan`, or None if a step is not elementwise arithmetic. It then runs in torch, where any fault shows."""
     try:
-        return Scan(counts, kinds, record)
-    except MemoryError:
-        raise
+        return Scan(counts, kinds, record, dtype)
     except Exception as error:
+        if is_out_of_memory(error):
+            raise
         logging.getLogger("torchrisk").debug("No kernel was generated: %r", error)
         return None
 
@@ -103,7 +110,7 @@ def _table(recorders: Sequence[Recorder], columns: Sequence[Sequence[Tensor | fl
     table = torch.zeros(sum(len(own.steps) for own in recorders), max(map(len, columns)) + 1, dtype=dtype)
     for recorder, own in zip(recorders, columns, strict=True):
         for number, column in enumerate(torch.as_tensor(column, dtype=dtype) for column in own):
-            if column.shape not in ((), (1,), recorder.steps.shape):
+            if column.numel() != 1 and not len(column) == column.numel() == len(recorder.steps):
                 raise NotTraceableError("a tensor that is not one of the terms")
-            table[recorder.steps, number] = column
+            table[recorder.steps, number] = column.flatten()
     return table

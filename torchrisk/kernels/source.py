@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from torchrisk.kernels.tracing import NotTraceableError, Program
+from torchrisk.kernels.expressions import Expressions
+from torchrisk.kernels.tracing import Program
 
 TILE = 2048
 """Paths that go through all of a lane's steps together, so that what they carry stays in the nearest cache."""
@@ -14,22 +15,6 @@ PIECE = 256
 # many instructions of the slow functions.
 _LOOP_LENGTH = 20
 _LENGTHS = {"exp2": 14, "exp": 15, "sigmoid": 20, "log": 24, "log2": 25, "erfc": 36, "erfcx": 36, "div": 5, "sqrt": 6}
-
-_NUMBERS = {
-    **{"add": "{} + {}", "sub": "{} - {}", "mul": "{} * {}", "div": "{} / {}", "neg": "-{}", "abs": "abs({})"},
-    **{"square": "{0} * {0}", "reciprocal": "ONE / {}", "sqrt": "np.sqrt({})", "rsqrt": "ONE / np.sqrt({})"},
-    **{"exp2": "exp2({})", "exp": "exp2(LOG2_E * {})", "log": "log({})", "log2": "LOG2_E * log({})"},
-    **{"erfc": "erfc({})", "erfcx": "erfcx({})", "sigmoid": "ONE / (ONE + exp2(-LOG2_E * {}))"},
-    **{"maximum": "maximum({}, {})", "minimum": "minimum({}, {})", "clamp": "minimum(maximum({}, {}), {})"},
-    **{"relu": "ZERO if {0} < ZERO else {0}", "sign": "ONE if {0} > ZERO else -ONE if {0} < ZERO else {0}"},
-    **{"pow": "{} ** {}", "lerp": "{0} + {2} * ({1} - {0})", "addcmul": "{} + {} * {}", "to": "{}", "same": "{}"},
-    **{"zeros_like": "ZERO * abs({})", "ones_like": "ONE + ZERO * {}"},
-}
-# A bound that is a constant is no NaN, which saves a test.
-_BY_CONSTANTS = {"maximum": "floor({}, {})", "minimum": "cap({}, {})", "clamp": "cap(floor({}, {}), {})"}
-_GIVEN = ("input", "constant")
-_COMPARISONS = {"gt": ">", "ge": ">=", "lt": "<", "le": "<=", "eq": "==", "ne": "!="}
-_LOGIC = {"and": "{} & {}", "or": "{} | {}", "invert": "not {}", "mul": "{} & {}", "add": "{} | {}", "same": "{}"}
 
 
 class Row(NamedTuple):
@@ -76,8 +61,8 @@ class _Step:
 
     def __init__(self, body: Body, prefix: str, first: int) -> None:
         self._body, self._prefix, self._first, self._operations = body, prefix, first, body.program.operations
-        self._flags: set[int] = set()
-        self._texts = {at: self._text(at) for at, own in enumerate(self._operations) if own.name not in _GIVEN}
+        expressions = Expressions(body.program, prefix)
+        self._texts, self._flags, self._number = expressions.texts, expressions.flags, expressions.number
         self._loops, length = [list[int]()], 0
         for at in self._texts:
             own = _LENGTHS.get(self._operations[at].name, 0)
@@ -113,27 +98,6 @@ class _Step:
             lines += ["    for path in range(count):", *(f"        {line}" for line in inside or ["pass"])]
         return lines
 
-    def _text(self, at: int) -> str:
-        name, arguments = self._operations[at]
-        is_constant = [self._operations[own].name == "constant" for own in arguments]
-        if name == "pow" and is_constant[1]:
-            exponent = self._body.program.constants[self._operations[arguments[1]].arguments[0]]
-            name = {2.0: "square", 0.5: "sqrt"}.get(exponent, name) if isinstance(exponent, float) else name
-        numbers = list(map(self._number, arguments))
-        if name in _COMPARISONS:
-            self._flags.add(at)
-            return f" {_COMPARISONS[name]} ".join(numbers)
-        if name in _LOGIC and (name not in _NUMBERS or self._flags.issuperset(arguments)):
-            self._flags.add(at)
-            return _LOGIC[name].format(*map(self._flag, arguments))
-        if name == "where" and len(arguments) == 3:
-            return f"{numbers[1]} if {self._flag(arguments[0])} else {numbers[2]}"
-        if name in _BY_CONSTANTS and all(is_constant[1:]):
-            return _BY_CONSTANTS[name].format(*numbers)
-        if name not in _NUMBERS:
-            raise NotTraceableError(name)
-        return _NUMBERS[name].format(*numbers)
-
     def _fetched(self, at: int) -> str:
         if at not in self._texts:
             return self._element(self._body.reads[self._operations[at].arguments[0]])
@@ -146,9 +110,3 @@ class _Step:
         if isinstance(place, Row):
             return f"a{place.array}[{self._prefix}r{place.slot} + piece + path]"
         return f"carry[uint64({place * TILE}) + piece + path]"
-
-    def _number(self, at: int) -> str:
-        return f"(ONE if {self._prefix}v{at} else ZERO)" if at in self._flags else f"{self._prefix}v{at}"
-
-    def _flag(self, at: int) -> str:
-        return f"{self._prefix}v{at}" if at in self._flags else f"({self._prefix}v{at} != ZERO)"

@@ -28,12 +28,12 @@ class LossDistribution:
         mass = _vector("weights", weights).to(values.device)
         if len(mass) != len(values):
             raise InputError(f"there are {len(values)} losses but {len(mass)} weights")
-        if (mass < 0).any() or mass.sum() == 0:
+        if (least := float(mass.min())) < 0 or (total := float(mass.sum())) == 0:
             raise InputError("weights must not be negative, and at least one must be positive")
-        if mass.min() == 0:
+        if least == 0:
             values, mass = values[mass > 0], mass[mass > 0]
         order = sorting_order(values)
-        self.losses, self.weights = values.index_select(0, order), mass.index_select(0, order).div_(mass.sum())
+        self.losses, self.weights = values.index_select(0, order), mass.index_select(0, order).div_(total)
 
     def __len__(self) -> int:
         return len(self.losses)
@@ -66,11 +66,10 @@ class LossDistribution:
         return len(self) - int(torch.searchsorted(self.losses, threshold, right=True))
 
     def exceedance(self, thresholds: Tensor) -> Tensor:
-        """P(loss > threshold) for each of `thresholds`."""
-        first = torch.searchsorted(self.losses, thresholds, right=True)
-        if self.weights is None:
-            return (len(self) - first).double() / len(self)
-        return self._from_the_top[len(self) - first]
+        """P(loss > threshold) for each of `thresholds`, on their device."""
+        first = torch.searchsorted(self.losses, thresholds.to(self.losses.device), right=True)
+        found = (len(self) - first).double() / len(self) if self.weights is None else self._from_each_on[first]
+        return found.to(thresholds.device)
 
     @cached_property
     def _at_or_below(self) -> Tensor:
@@ -78,16 +77,16 @@ class LossDistribution:
         return self.weights.cumsum(0)
 
     @cached_property
-    def _from_the_top(self) -> Tensor:
-        """The weight of none, one, two and more of the greatest losses."""
+    def _from_each_on(self) -> Tensor:
+        """The weight of each loss and those above it, and then 0. Summed from the top, it is accurate in the tail."""
         assert self.weights is not None
-        return torch.cat([self.weights.new_zeros(1), self.weights.flip(0).cumsum_(0)])
+        return torch.cat([self.weights.new_zeros(1), self.weights.flip(0).cumsum_(0)]).flip(0)
 
 
 def _vector(name: str, values: Tensor | ArrayLike) -> Tensor:
     vector = values.detach().double() if isinstance(values, Tensor) else torch.tensor(np.array(values, float))
     if vector.ndim != 1 or len(vector) == 0:
         raise InputError(f"{name} must have shape [scenarios] and not be empty, not {list(vector.shape)}")
-    if not vector.sum().isfinite() and (bad := int((~vector.isfinite()).sum())):
+    if not math.isfinite(vector.sum()) and (bad := int((~vector.isfinite()).sum())):
         raise InputError(f"{bad:,} of the {len(vector):,} {name} are NaN or infinite")
     return vector

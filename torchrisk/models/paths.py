@@ -3,6 +3,7 @@
 import bisect
 import functools
 import itertools
+import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,15 +12,16 @@ import torch
 from torch import Tensor
 
 from torchrisk.kernels.scan import Recorder, Scan, traced
+from torchrisk.kernels.triton_scan import Feed
 from torchrisk.market.dividends import amounts_on, with_ex_dates
 from torchrisk.models.base import Model
 from torchrisk.models.correlation import root_among
 from torchrisk.models.moving_vols import Mark, moved_scale
 from torchrisk.models.process import Interval, Process
 from torchrisk.models.stepping import parameters, refined, step_price, walk, with_terms
-from torchrisk.noise import Noise
+from torchrisk.noise import Noise, gpu
 from torchrisk.noise.compiled import suits_as_is
-from torchrisk.noise.mixing import Mixing, smoothing_matrix
+from torchrisk.noise.mixing import Mixing, smoothing_matrix, sparse_product
 from torchrisk.noise.streams import CPU
 from torchrisk.tensors import Rows
 from torchrisk.times import INSTANT
@@ -87,8 +89,11 @@ class RiskNeutralPaths:
                 self._rows[lane].append(self.dimensions)
                 self.dimensions += processes[lane].normals
         self.width = max(self.dimensions, 1)
-        mixes = [*(self._smoothing(processes) if smooth_first else ()), *self._correlation(model)]
-        self._mixes = [Mixing(rows, matrices, dtype, device) for rows, matrices in mixes]
+        self._stages = self._smoothing(processes) if smooth_first else [], self._correlation(model)
+        self._mixes = [Mixing(*own, dtype, device) for stage in self._stages for own in stage]
+        self.steps = sum(map(len, self._rows))
+        self.mixed_width = math.prod(max((len(rows[0]) for rows, _ in own), default=1) for own in self._stages)
+        """The most independent normals that go into one of a step's."""
         self._families = []
         for kind in dict.fromkeys(map(type, processes)):
             own = [lane for lane, process in enumerate(processes) if type(process) is kind and self._rows[lane]]
@@ -103,11 +108,29 @@ class RiskNeutralPaths:
         """The place of one of the strand's dates among its `times`."""
         return bisect.bisect_left(self.times[strand], date - INSTANT)
 
-    def sample(self, factors: Tensor, samples: int, noise: Noise) -> dict[str, Tensor]:
-        """The price and the other fields [rows, scenarios, samples], from `factors` [factors, scenarios]."""
-        normals = noise.normals(self.dimensions, factors.shape[1], samples).to(self._dtype)
+    def lanes_at(self, row: int) -> "_Lanes":
+        return next(own for own in self._families if own.steps_at(torch.tensor([row])) is not None)
+
+    def feed(self, rows: Tensor) -> Feed | None:
+        """The steps that end in these `rows`, for a kernel on a GPU. None if they cannot be traced as one scan."""
+        lanes = self.lanes_at(int(rows[0]))
+        steps = lanes.steps_at(rows)
+        return None if lanes.scan is None or steps is None else Feed(lanes.scan, steps, rows)
+
+    def mixing_matrix(self) -> Any:
+        """The sparse one that takes independent normals to those of the steps."""
+        return sparse_product([own for stage in self._stages for own in stage], self.dimensions)
+
+    def normals(self, noise: Noise, *shape: int) -> Tensor:
+        """Those of the steps [dimensions, *shape]."""
+        normals = noise.normals(self.dimensions, *shape).to(self._dtype)
         for mix in self._mixes:
             mix(normals)
+        return normals
+
+    def sample(self, factors: Tensor, samples: int, noise: Noise) -> dict[str, Tensor]:
+        """The price and the other fields [rows, scenarios, samples], from `factors` [factors, scenarios]."""
+        normals = self.normals(noise, factors.shape[1], samples)
         if suits_as_is(normals) and not factors.requires_grad and all(own.scan for own in self._families):
             result = {"price": normals} | {name: torch.empty_like(normals) for name in self._fields}
             for family in self._families:
@@ -186,11 +209,22 @@ class _Lanes:
         self._responses = torch.tensor(responses, dtype=torch.float64).T if responses else None
         """Today's spot, and then each term of the response [terms, lanes]."""
         self._pickers: dict[tuple[str, int | None], Any] = {}
-        self._groups = [self._group(count) for count in self._counts.unique().tolist()] if device != CPU else None
+        is_walked = device != CPU and not gpu.has_kernels(device)
+        self._groups = [self._group(count) for count in self._counts.unique().tolist()] if is_walked else None
 
     @functools.cached_property
     def scan(self) -> Scan | None:
         return traced(self._counts, self._kinds, self._record)
+
+    @functools.cached_property
+    def _steps(self) -> Tensor:
+        """For each row up to its last, and one more, the step that ends in it or -1."""
+        return torch.full((int(self._rows.max()) + 2,), -1).index_copy_(0, self._rows, torch.arange(len(self._rows)))
+
+    def steps_at(self, rows: Tensor) -> Tensor | None:
+        """The steps that end in `rows`, if all are its own."""
+        steps = self._steps[rows.clamp(max=len(self._steps) - 1)]
+        return steps if steps.min() >= 0 else None
 
     def first(self, factors: Tensor, count: int | None, name: str) -> Any:
         """What the lanes of so many steps, or all, begin with [lanes, scenarios, 1]."""

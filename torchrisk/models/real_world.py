@@ -81,7 +81,7 @@ class RealWorld:
         self.times = refined(dates, model.step_rate(self.traced, watched))
         clock = self.times if model.clock is None else [model.clock(start + time) for time in self.times]
         lengths, self.duration = torch.tensor(clock, dtype=torch.float64).diff()[:, None, None], clock[-1] - clock[0]
-        self._today, self._watched = model.today[:, None].to(device), len(watched)
+        self._today, self.watched = model.today[:, None].to(device), len(watched)
         self._deviation = (model.vol * math.sqrt(self.duration))[:, None].to(device)
         self._mean = ((model.drift - model.vol**2 / 2) * self.duration)[:, None].to(device)
         self._traced = torch.tensor(self.traced, dtype=torch.long, device=device)
@@ -113,7 +113,7 @@ class RealWorld:
     @property
     def width(self) -> int:
         """Numbers held for each scenario."""
-        return 3 * len(self._today) - 2 * len(self._mean) + len(self.times) * (self._normals + 2 * self._watched)
+        return 3 * len(self._today) - 2 * len(self._mean) + len(self.times) * (self._normals + 2 * self.watched)
 
     def time_index(self, time: float) -> int:
         """The place in `times` of one of the dates."""
@@ -160,7 +160,7 @@ class RealWorld:
 
         wanted = [
             "return",
-            *["before", "variance"] * bool(self._watched),
+            *["before", "variance"] * bool(self.watched),
             *["factor"] * (self._scales > len(self._mean)),
         ]
         shocks = totals[None]
@@ -196,12 +196,12 @@ class RealWorld:
         One normal drives both, and the assets' normals have their correlation. That ties them together
         only roughly, which is why several barriers call for several steps.
         """
-        if not self._watched:
+        if not self.watched:
             return path[1:, :0], path[1:, :0]
-        shocks = noise.normals((len(path) - 1) * self._watched, path.shape[2]).unflatten(0, (-1, self._watched))
+        shocks = noise.normals((len(path) - 1) * self.watched, path.shape[2]).unflatten(0, (-1, self.watched))
         uniform = (_correlated(self._roots[2], shocks) * -math.sqrt(0.5)).erfc_().mul_(0.5).clamp_(1e-7, 1 - 1e-7)
         given = path[:-1], fields["before"], path[1:], fields["variance"]
-        first, last, after, variance = (own[:, : self._watched].detach() for own in given)
+        first, last, after, variance = (own[:, : self.watched].detach() for own in given)
         spread = variance.diff(dim=0, prepend=torch.zeros_like(variance[:1])).mul_(-0.5).to(uniform.dtype)
         middle = (first + last).mul_(0.5)
         gap = (last - middle).to(uniform.dtype).square_()

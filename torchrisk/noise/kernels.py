@@ -28,10 +28,10 @@ _WORD = uint64(32)
 
 # A normal quantile over 2u - 1 is smooth in the depth, -log(4u(1 - u)). Up to this depth, which one point in 2,000
 # passes, it is interpolated at Chebyshev points.
-_DEEPEST = float32(7)
-_NODES = np.polynomial.chebyshev.chebpts1(12) * _DEEPEST / 2
-_CENTRED = np.sqrt(-np.expm1(-_NODES - _DEEPEST / 2))
-_SERIES = tuple(
+DEEPEST = float32(7)
+_NODES = np.polynomial.chebyshev.chebpts1(12) * DEEPEST / 2
+_CENTRED = np.sqrt(-np.expm1(-_NODES - DEEPEST / 2))
+QUANTILE_SERIES = tuple(
     map(
         float32, np.polynomial.polynomial.polyfit(_NODES, [NormalDist().inv_cdf((1 + x) / 2) / x for x in _CENTRED], 11)
     )
@@ -103,12 +103,12 @@ def inverse_normal(word: Any) -> Any:
     """The normal quantile at (word + 1/2) / 2^32."""
     tail = _signed_tail(word)
     depth = -log(float32(4) * abs(tail) * (float32(1) - abs(tail)))
-    return _far_quantile(tail) if depth > _DEEPEST else _central_quantile(tail, depth)
+    return _far_quantile(tail) if depth > DEEPEST else _central_quantile(tail, depth)
 
 
 @inline
 def _central_quantile(signed_tail: Any, depth: Any) -> Any:
-    x, c = depth - _DEEPEST / float32(2), _SERIES
+    x, c = depth - DEEPEST / float32(2), QUANTILE_SERIES
     square = x * x
     even = c[0] + square * (c[2] + square * (c[4] + square * (c[6] + square * (c[8] + square * c[10]))))
     odd = c[1] + square * (c[3] + square * (c[5] + square * (c[7] + square * (c[9] + square * c[11]))))
@@ -156,21 +156,41 @@ def _sobol_point(directions: Any, row: int, index: Any) -> Any:
     return point
 
 
+@inline
+def _keys(address: Any, dimension: int) -> tuple[Any, Any, Any, Any]:
+    zero, stream = uint64(0), uint64(address[2])
+    a, b, c, d = philox(uint64(dimension), zero, _LOW_WORD, stream, uint64(address[0]), uint64(address[1]))
+    return uint32(a), uint32(b), uint32(c), uint32(d)
+
+
+@kernel
+def scramble_keys(addresses: NDArray[uint32], first: int, dimensions: int) -> NDArray[uint32]:
+    """Those of so many dimensions from the `first` on [dimensions, addresses, 4]."""
+    keys = np.empty((dimensions, len(addresses), 4), uint32)
+    for row in range(dimensions):
+        for at in range(len(addresses)):
+            keys[row, at, 0], keys[row, at, 1], keys[row, at, 2], keys[row, at, 3] = _keys(addresses[at], first + row)
+    return keys
+
+
 @kernel
 def fill_sobol(
-    out: NDArray[Any], directions: NDArray[uint32], address: NDArray[uint32], dimension: int, start: int
+    out: NDArray[Any],
+    directions: NDArray[uint32],
+    address: NDArray[uint32],
+    dimension: int,
+    start: int,
+    stop: int,
+    place: int,
 ) -> None:
-    """Fill `out` [dimensions, points] with normals at the Sobol points from number `start` on.
+    """Fill `out` [dimensions, points], from the column `place` on, with normals at the Sobol points `start` to `stop`.
 
     `directions` [dimensions, bits] belong to the dimensions from number `dimension` on.
     """
-    k0, k1, stream = uint64(address[0]), uint64(address[1]), uint64(address[2])
-    stop = start + out.shape[1]
     offsets, tails, depths = np.zeros(LANES, uint32), np.empty(LANES, float32), np.empty(LANES, float32)
     bits = 8 if stop > LANES // 2 else int(math.log2(max(stop - 1, 1))) + 1
     for row in range(out.shape[0]):
-        keys = philox(uint64(dimension + row), uint64(0), _LOW_WORD, stream, k0, k1)
-        a, b, c, d = uint32(keys[0]), uint32(keys[1]), uint32(keys[2]), uint32(keys[3])
+        a, b, c, d = _keys(address, dimension + row)
         for bit in range(bits):
             direction = _reversed(directions[row, bit])
             for lane in range(uint64(1 << bit)):
@@ -178,7 +198,7 @@ def fill_sobol(
         for base in range(start - start % LANES, stop, LANES):
             corner = _reversed(_sobol_point(directions, row, base))
             low, high = max(base, start), min(base + LANES, stop)
-            source, target, count = uint64(low - base), uint64(low - start), uint64(high - low)
+            source, target, count = uint64(low - base), uint64(place + low - start), uint64(high - low)
             # Short loops keep more of the processor busy than one long chain of steps would.
             for lane in range(count):
                 tails[lane] = _signed_tail(_reversed(_scramble(uint32(corner ^ offsets[source + lane]), a, b, c, d)))
@@ -187,7 +207,7 @@ def fill_sobol(
             far = int32(0)
             for lane in range(count):
                 out[row, target + lane] = _central_quantile(tails[lane], depths[lane])
-                far = int32(far | int32(depths[lane] > _DEEPEST))
+                far = int32(far | int32(depths[lane] > DEEPEST))
             for lane in range(count if far else uint64(0)):
-                if depths[lane] > _DEEPEST:
+                if depths[lane] > DEEPEST:
                     out[row, target + lane] = _far_quantile(tails[lane])

@@ -48,6 +48,19 @@ class Mixing:
         normals.index_copy_(0, self._rows.view(-1), (self._matrices @ independent).view(-1, *normals.shape[1:]))
 
 
+def sparse_product(mixings: Sequence[tuple[Sequence[Sequence[int]], Tensor]], size: int) -> Any:
+    """The rows and matrices of several `Mixing`s, one after another, as one CSR matrix [size, size]."""
+    from scipy import sparse
+
+    product = sparse.eye_array(size, format="csr")
+    for sets, matrices in mixings:
+        rows, others = np.array(sets), np.ones(size)
+        others[rows] = 0
+        entries, down, across = map(np.ravel, np.broadcast_arrays(matrices.numpy(), rows[:, :, None], rows[:, None]))
+        product = (sparse.csr_array((entries, (down, across)), (size, size)) + sparse.diags_array(others)) @ product
+    return product.tocsr()
+
+
 @kernel
 def _mix(normals: Any, paths: int, rows: Any, matrices: Any) -> None:
     size = rows.shape[1]

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrisk.noise import kernels
+from torchrisk.noise.draws import Draw
 
 CPU = torch.device("cpu")
 _CACHE_LINE = 64
@@ -61,19 +62,16 @@ class Stream:
 
 
 class PseudoRandom:
-    """Philox normals: from the compiled kernel on a CPU, and from torch's generator elsewhere."""
+    """Philox normals: the same from the kernels of a CPU and a GPU, or with no Triton from torch's generator."""
 
     def __init__(self, stream: Stream) -> None:
         self._stream = stream
         self._draws = 0
 
     def normals(self, dimensions: int, *shape: int) -> Tensor:
-        dtype, device = self._stream.dtype, self._stream.device
-        if device.type != "cpu":
-            # Meta tensors hold no numbers and have no generator of their own.
-            generator = torch.Generator(CPU if device.type == "meta" else device).manual_seed(self.seed())
-            return torch.randn((dimensions, *shape), generator=generator, dtype=dtype, device=device)
-        count = dimensions * math.prod(shape)
+        if (draw := self.draw(dimensions, math.prod(shape))) is not None:
+            return draw.normals().view(dimensions, *shape)
+        count, dtype = dimensions * math.prod(shape), self._stream.dtype
         # NumPy's allocator hands back the last block's memory, still in the cache; torch's aligned one seldom does.
         buffer = np.empty(
             count + -count % kernels.CHUNK + _CACHE_LINE, np.float32 if dtype == torch.float32 else np.float64
@@ -81,6 +79,13 @@ class PseudoRandom:
         out = buffer[-buffer.ctypes.data % _CACHE_LINE // buffer.itemsize :]
         kernels.fill_normals(out, self._stream.address(), self._next_draw())
         return torch.from_numpy(out[:count].reshape(dimensions, *shape))
+
+    def draw(self, dimensions: int, points: int) -> Draw | None:
+        """In place of `normals`, for a kernel on a GPU."""
+        stream = self._stream
+        if stream.device.type == "cpu":
+            return None
+        return Draw.philox(stream.address(), self._next_draw(), dimensions, points, stream.dtype, stream.device)
 
     def seed(self) -> int:
         low, high, _ = self._stream.child("seed", self._next_draw()).address().tolist()

@@ -31,7 +31,7 @@ def opening(positions: Positions, start: Event) -> tuple[dict[str, Number], Numb
 def payments(positions: Positions, events: Sequence[Event]) -> Tensor:
     """All that one unit pays, with interest to expiry, given the `events` from the start to then."""
     if runs_by_step(positions.contract, positions.held is not None):
-        method, paid = "step", _advanced(positions, events)[1]
+        method, paid = "step", advanced(positions, events)[1]
         paid = paid if isinstance(paid, Tensor) else paid + 0 * events[-1].price
     else:
         method, paid = "payoff", positions.contract.payoff(WholePath(positions, events))
@@ -42,10 +42,7 @@ def states(positions: Positions, events: Sequence[Event], count: int) -> Tensor:
     """So many states [states, positions, scenarios, 1] after real-world `events` that end before expiry."""
     contract, shape = positions.contract, positions.start("price", 0).shape
     if runs_by_step(contract, has_state=True):
-        state, cash = _advanced(positions, events)
-        if count == len(state) and not is_nothing(cash):
-            raise InputError(f"{type(contract).__name__} pays before its expiry on some dates. Set pays_early = True")
-        values = ((state | {PROCEEDS: cash})[name] for name in (*contract.traits().states, PROCEEDS)[:count])
+        values = stepped_states(positions, events, count)
         return torch.stack(
             [(own if isinstance(own, Tensor) else own + 0 * events[0].price).expand(shape) for own in values]
         )
@@ -61,7 +58,15 @@ def states(positions: Positions, events: Sequence[Event], count: int) -> Tensor:
     return result
 
 
-def _advanced(positions: Positions, events: Sequence[Event]) -> tuple[dict[str, Number], Number]:
+def stepped_states(positions: Positions, events: Sequence[Event], count: int) -> list[Number]:
+    contract, (state, cash) = positions.contract, advanced(positions, events)
+    if count == len(state) and not is_nothing(cash):
+        raise InputError(f"{type(contract).__name__} pays before its expiry on some dates. Set pays_early = True")
+    return [(state | {PROCEEDS: cash})[name] for name in (*contract.traits().states, PROCEEDS)[:count]]
+
+
+def advanced(positions: Positions, events: Sequence[Event]) -> tuple[dict[str, Number], Number]:
+    """The state and the cash after the `events`, step by step."""
     state, cash = opening(positions, events[0])
     for event in events[1:]:
         state, cash = take_step(positions.contract, event, state, cash)

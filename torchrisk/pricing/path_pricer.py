@@ -1,5 +1,6 @@
 """Values positions on risk-neutral paths that they share."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 
@@ -9,10 +10,11 @@ from torch import Tensor
 from torchrisk.instruments import Portfolio
 from torchrisk.models import Model, RiskNeutralPaths
 from torchrisk.models.currencies import conversion, converted, seen_in
-from torchrisk.noise import Noise
+from torchrisk.noise import Noise, gpu
 from torchrisk.noise.compiled import suits_as_is
 from torchrisk.pricing.advance import payments
 from torchrisk.pricing.batches import Batch, StateColumns, batches, by_currency
+from torchrisk.pricing.path_kernels import PathKernels
 from torchrisk.pricing.payoff_kernel import PayoffKernel
 from torchrisk.pricing.positions import BatchTables, Everything, Positions
 from torchrisk.pricing.repricing import by_vol, strand
@@ -98,15 +100,21 @@ class _Currency:
         self._batches, self._dtype, self._positions = [], dtype, len(strand_of)
         for batch in found:
             tables, own = BatchTables(batch, model, states, dtype, device), [strand_of[at] for at in batch.members]
-            self._batches.append(_Payoffs(tables, states, self._paths, own, sums, scale))
+            self._batches.append(_Payoffs(tables, self._paths, own, sums, scale))
         self.is_fused = (
             dtype == torch.float32 and device.type == "cpu" and all(own.kernel.suits for own in self._batches)
         )
         widest = max((len(batch) * len(batch.dates) for batch in found), default=0)
         self.width = max(self._paths.width * (1 + len(fields)), widest // _KERNEL_SAVING if self.is_fused else widest)
-        self.dimensions = self._paths.dimensions
+        self.dimensions, self._kernels = self._paths.dimensions, None
+        if dtype == torch.float32 and gpu.has_kernels(device):
+            self._kernels = PathKernels(self._paths, [own.kernel for own in self._batches], device)
 
     def summed(self, scenarios: Tensor, samples: int, noise: Noise, by: str, rows: int) -> Tensor:
+        if self._kernels is not None and not scenarios.requires_grad:
+            total = scenarios.new_zeros(rows, len(scenarios), samples, dtype=self._dtype)
+            if self._kernels.add(total, scenarios.T, noise, by):
+                return total
         fields = self._paths.sample(scenarios.T, samples, noise)
         is_plain = suits_as_is(fields["price"]) and not scenarios.requires_grad
         # A lone position's payoffs take the place of its prices, while those are still in the cache.
@@ -136,13 +144,12 @@ class _Payoffs:
     def __init__(
         self,
         tables: BatchTables,
-        states: StateColumns,
         paths: RiskNeutralPaths,
         strands: Sequence[int],
         sums: Mapping[str, Mapping[int, int]],
         scale: float,
     ) -> None:
-        batch, model, device = tables.batch, tables.model, tables.device
+        batch, model = tables.batch, tables.model
         every_step = bool(batch.contract.watched_sides()) and not is_lognormal(batch, model)
         grids = [paths.times[at] for at in strands]
         self._timeline, places = Timeline.on_grids(tables, batch.time, math.inf, grids, every_step=every_step)
@@ -152,22 +159,26 @@ class _Payoffs:
             for number, assets, steps in lanes
         ]
         by_leg = torch.tensor(rows).permute(1, 2, 0)
-        self._rows = [Rows(own.flatten().tolist(), device) for own in by_leg]
         weights = -scale * batch.units * torch.exp(-model.interest(batch.time, tables.expiries))
         targets = {by: torch.tensor([to[at] for at in batch.members]) for by, to in sums.items()}
-        self._weights, self._targets = weights.to(device, tables.dtype), {by: x.to(device) for by, x in targets.items()}
-        self.kernel = PayoffKernel(self._timeline, states, by_leg, weights, targets)
+        self.kernel = PayoffKernel(self._timeline, by_leg, weights, targets)
+        self._given = by_leg, weights, targets
+
+    @functools.cached_property
+    def _tables(self) -> tuple[list[Rows], Tensor, dict[str, Tensor]]:
+        """On the device, for the torch code alone."""
+        (by_leg, weights, targets), tables = self._given, self._timeline.batch
+        rows = [Rows(own.flatten().tolist(), tables.device) for own in by_leg]
+        return rows, weights.to(tables.device, tables.dtype), {by: own.to(tables.device) for by, own in targets.items()}
 
     def add(self, fields: Mapping[str, Tensor], factors: Tensor, total: Tensor, by: str) -> None:
-        positions = Positions(self._timeline.batch, Everything(factors))
+        positions, (rows, weights, targets) = Positions(self._timeline.batch, Everything(factors)), self._tables
 
         def observed(name: str, leg: int) -> Tensor:
-            return self._rows[leg](fields[name]).unflatten(0, (-1, len(self._weights)))
+            return rows[leg](fields[name]).unflatten(0, (-1, len(weights)))
 
-        paid = payments(positions, self._timeline.events(positions, observed)).expand(
-            len(self._weights), *total.shape[1:]
-        )
+        paid = payments(positions, self._timeline.events(positions, observed)).expand(len(weights), *total.shape[1:])
         if len(total) > 1:
-            total.index_add_(0, self._targets[by], paid * self._weights.view(-1, 1, 1))
+            total.index_add_(0, targets[by], paid * weights.view(-1, 1, 1))
         else:
-            total.view(-1).addmv_(paid.flatten(1).T, self._weights)
+            total.view(-1).addmv_(paid.flatten(1).T, weights)

@@ -1,4 +1,4 @@
-"""Generates the CPU kernel of a batch from its contract's step."""
+"""Generates the kernel of a batch from its contract's step."""
 
 import functools
 from collections.abc import Mapping
@@ -8,11 +8,9 @@ import torch
 from torch import Tensor
 
 from torchrisk.instruments.stepped import take_step
-from torchrisk.kernels.scan import Recorder, Scan, traced
-from torchrisk.noise.streams import CPU
+from torchrisk.kernels.scan import First, Recorder, Scan, traced
 from torchrisk.pricing.advance import opening, runs_by_step
-from torchrisk.pricing.batches import StateColumns
-from torchrisk.pricing.positions import BatchTables, Everything, Positions
+from torchrisk.pricing.positions import Everything, Positions
 from torchrisk.pricing.timeline import LAST, Timeline
 
 
@@ -22,36 +20,41 @@ class PayoffKernel:
     It adds `weights` [positions] times their payments to the rows that one of the `targets` names.
     """
 
-    def __init__(
-        self, timeline: Timeline, states: StateColumns, rows: Tensor, weights: Tensor, targets: Mapping[str, Tensor]
-    ) -> None:
+    def __init__(self, timeline: Timeline, rows: Tensor, weights: Tensor, targets: Mapping[str, Tensor]) -> None:
         given = timeline.batch
-        self._given, self._states, self._rows, self._weights, self._targets = timeline, states, rows, weights, targets
+        self._given, self.rows, self._weights, self._targets = timeline, rows, weights, targets
         self.suits = runs_by_step(given.batch.contract, given.has_state)
         self._fixed_opening: dict[str, Any] | None = None
         self._scans: dict[str | None, Scan | None] = {}
 
     def add(self, fields: Mapping[str, Tensor], factors: Tensor, by: str | None) -> bool:
         """Add to the field `total`, or for no `by` overwrite the last prices. False if the step cannot be traced."""
+        if (scan := self.scan(by)) is None:
+            return False
+        scan(fields, self.first(factors))
+        return True
+
+    def scan(self, by: str | None) -> Scan | None:
         if self.suits and by not in self._scans:
             # Steps in which nothing is watched or fixed still carry the path on.
             kinds = torch.tensor(self._given.kinds).repeat(len(self._weights))
             counts = torch.full((len(self._weights),), len(self._given.kinds))
             self._scans[by] = traced(counts, kinds, functools.partial(self._record, by))
-        if (scan := self._scans.get(by)) is None:
-            return False
-        positions = Positions(self._timeline.batch, Everything(factors))
-        begun = functools.cache(lambda: self._fixed_opening or self._opening(positions))
+        return self._scans.get(by)
+
+    def first(self, factors: Tensor) -> First:
+        timeline = self._timeline if factors.is_cpu else self._given
+        positions = Positions(timeline.batch, Everything(factors))
+        begun = functools.cache(lambda: self._fixed_opening or self._opening(positions, timeline))
 
         def first(key: str) -> Any:
             name, _, leg = key.partition(" ")
             return begun()[key] if name in ("state", "cash") else positions.start(name, int(leg))
 
-        scan(fields, first)
-        return True
+        return first
 
-    def _opening(self, positions: Positions) -> dict[str, Any]:
-        state, cash = opening(positions, self._timeline.start_event(positions))
+    def _opening(self, positions: Positions, timeline: Timeline) -> dict[str, Any]:
+        state, cash = opening(positions, timeline.start_event(positions))
         opened = {f"state {name}": value for name, value in state.items()} | {"cash": cash}
         # It is the same in every block unless it has read the scenarios.
         self._fixed_opening = None if positions.known or positions.held is not None else opened
@@ -60,9 +63,7 @@ class PayoffKernel:
     @functools.cached_property
     def _timeline(self) -> Timeline:
         """In float64, so that whatever is the same on all paths is rounded only once."""
-        given = self._given
-        tables = BatchTables(given.batch.batch, given.batch.model, self._states, torch.float64, CPU)
-        return Timeline(tables, given.start, given.times, given.dates)
+        return self._given.on_host()
 
     def _record(self, by: str | None, kind: int, recorder: Recorder) -> None:
         timeline = self._timeline
@@ -72,7 +73,7 @@ class PayoffKernel:
 
         def now(name: str, leg: int) -> Tensor:
             if name not in ("vol", "scale"):
-                return recorder.read(name, self._rows[leg, steps, lanes])
+                return recorder.read(name, self.rows[leg, steps, lanes])
             return before(name, leg) if timeline.batch.has_moving_vols else positions.start(name, leg)
 
         def before(name: str, leg: int) -> Tensor:
@@ -90,7 +91,7 @@ class PayoffKernel:
             # The payment is rounded before it is added, so that opposite positions cancel exactly.
             weights = self._weights[lanes]
             if by is None:
-                recorder.write("price", self._rows[0, steps, lanes], weights * cash)
+                recorder.write("price", self.rows[0, steps, lanes], weights * cash)
             else:
                 total = recorder.read("total", self._targets[by][lanes])
                 recorder.write("total", self._targets[by][lanes], total + weights.sign() * (weights.abs() * cash))

@@ -1,5 +1,6 @@
 """A batch's positions in some scenarios: their terms as tensors, their states, and the market that they see."""
 
+import copy
 import functools
 import math
 from collections.abc import Hashable, Mapping
@@ -98,6 +99,12 @@ class BatchTables(Tables):
         self.may_have_delivered = any(self._chances)
         self.expiries = batch.dates[-1] if len(batch.dates) else torch.full_like(batch.units, math.inf)
         self.last_expiry = float(self.expiries.max())
+
+    def on_host(self) -> "BatchTables":
+        """The same in float64 on the CPU."""
+        tables = copy.copy(self)
+        Tables.__init__(tables, torch.float64, torch.device("cpu"), compact=False)
+        return tables
 
     def _term(self, name: str) -> Tensor:
         return self.batch.terms[name]

@@ -3,7 +3,7 @@
 import bisect
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -22,7 +22,7 @@ DATE, LAST, WATCHED = 1, 2, 4
 DERIVED = ("length", "period", "left", "accrual", "interest")
 _CONSTANT_FIELDS = ("vol", "scale")
 
-Observed = Callable[[str, int], Tensor]
+Observed = Callable[[str, int], Iterable[Tensor]]
 """From a field's name and a symbol's number to its value after each step [steps, positions, scenarios, samples]."""
 
 
@@ -117,6 +117,10 @@ class Timeline(Tables):
         times = table([[start, *(grid[at] for at in own)] for grid, own in zip(grids, places.T.tolist(), strict=True)])
         return cls(tables, start, times, dates), places
 
+    def on_host(self) -> "Timeline":
+        """The same steps in float64 on the CPU, from which kernels are traced."""
+        return Timeline(self.batch.on_host(), self.start, self.times, self.dates)
+
     def event(
         self, positions: Positions, step: int, term: Callable[[str], Tensor], now: Seen, before: Seen, is_priced: bool
     ) -> Event:
@@ -140,8 +144,8 @@ class Timeline(Tables):
 
     def events(self, positions: Positions, observed: Observed, *, is_priced: bool = True) -> list[Event]:
         """The start, and then each step that a contract must see."""
-        # One `unbind` has a backward pass of one tensor, where a slice for each step would have one each.
-        by_step = functools.cache(lambda name, leg: observed(name, leg).unbind())
+        # To go through a tensor unbinds it, which has one backward pass where each slice would have its own.
+        by_step = functools.cache(lambda name, leg: tuple(observed(name, leg)))
         rows = functools.cache(lambda name: positions.term(name, self).unbind())
 
         def seen(step: int) -> Seen:

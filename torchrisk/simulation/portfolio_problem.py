@@ -1,5 +1,6 @@
 """The problem of a book under a model."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -90,7 +91,13 @@ class PortfolioProblem:
         self.grid_error = GridError()
         solved = self._choose_valuers()
         valuation = value_today(
-            self.model, self.portfolio, samples, engine or LocalEngine(), solved=solved, dtype=self.dtype
+            self.model,
+            self.portfolio,
+            samples,
+            engine or LocalEngine(),
+            solved=solved,
+            dtype=self.dtype,
+            device=self.device,
         )
         self.value, self.value_error, self.position_values, _, self.position_grid_errors = valuation
         interest = float(model.interest(0.0, self.horizon))
@@ -109,6 +116,11 @@ class PortfolioProblem:
         if self.dtype == torch.float32 and self.parts and self._is_rounded():
             self.dtype = torch.float64
             self.warnings.append("Paths ran in float64: the book's payoffs vary too little for float32.")
+        self.on_host: PortfolioProblem | None = None
+        """If it is on a GPU, the same on the CPU."""
+        if self.device != CPU:
+            twin = copy.copy(self)
+            twin.device, self.on_host = CPU, twin
         if (self.device, self.dtype) != (CPU, torch.float32):
             self._build(self.device, self.dtype)
 
@@ -125,7 +137,7 @@ class PortfolioProblem:
     @functools.cached_property
     def risk_warnings(self) -> list[str]:
         """Those that bear on the book's risk, and not on its value or Greeks."""
-        return still_vol_warnings(self)
+        return still_vol_warnings(self.on_host or self)
 
     def scenarios(self, count: int, noise: Noise) -> Tensor:
         """Prices and states at the horizon [scenarios, factors], in float64."""

@@ -32,13 +32,14 @@ def net_means(sampler: Sampler, draw: Draw, scenarios: Tensor, samples: int, str
     return torch.cat(means, dim=1)
 
 
-def grouped_net_means(sampler: Sampler, draw: Draw, groups: Mapping[Stream, Tensor], samples: int) -> Tensor:
-    """`net_means` of each stream's scenarios, end to end. Several groups must fit in one block, and share it."""
-    if len(groups) == 1:
-        ((stream, scenarios),) = groups.items()
-        return net_means(sampler, draw, scenarios, samples, stream)
-    noise = Scrambles(list(groups), [len(scenarios) * samples for scenarios in groups.values()])
-    return draw(torch.cat(list(groups.values())), samples, noise).mean(dim=2).double()
+def grouped_net_means(
+    sampler: Sampler, draw: Draw, scenarios: Tensor, counts: Mapping[Stream, int], samples: int
+) -> Tensor:
+    """`net_means`, where each stream has so many of the scenarios. Those of several must fit in one block."""
+    if len(counts) == 1:
+        return net_means(sampler, draw, scenarios, samples, next(iter(counts)))
+    noise = Scrambles(list(counts), [count * samples for count in counts.values()])
+    return draw(scenarios, samples, noise).mean(dim=2).double()
 
 
 def book_of(sampler: Sampler) -> PortfolioProblem | None:

@@ -7,6 +7,7 @@ does not depend on the number of threads or on the order in which they finish.
 import copy
 import functools
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import TypeVar, cast
 
 import torch
@@ -16,6 +17,7 @@ from torchrisk.errors import InputError
 from torchrisk.measures import Moments
 from torchrisk.memory import block_size, require_memory
 from torchrisk.noise import Antithetic, Noise, Stream
+from torchrisk.noise.streams import CPU
 from torchrisk.simulation.allocation import Allocation, GroupedProblem, GroupSampler
 from torchrisk.simulation.black_box import BlackBox
 from torchrisk.simulation.devices import resolve_device, resolve_dtype
@@ -69,6 +71,12 @@ class Sampler:
         self.inner_variances: Callable[[Tensor], Tensor] | None = getattr(problem, "inner_variances", None)
         self.group_costs: Sequence[float] = getattr(self.problem, "group_costs", [1.0])
         self._draw: GroupSampler = self.problem.simulated_losses
+
+    @property
+    def for_probes(self) -> tuple[Problem, Stream]:
+        """For a look at a few scenarios, which is not worth a GPU's launches."""
+        stream, twin = self.stream.child("probe"), getattr(self.original, "on_host", None)
+        return (self.problem, stream) if twin is None else (twin, replace(stream, device=CPU))
 
     def allocated(self, allocation: Allocation) -> "Sampler":
         """This sampler, with each inner sample standing for a whole round of `allocation`."""

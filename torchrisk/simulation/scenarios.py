@@ -1,6 +1,5 @@
 """A book in the real world: prices at a later time, and what its contracts remember of the way there."""
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,14 +7,11 @@ import torch
 from torch import Tensor
 
 from torchrisk.instruments import Portfolio
-from torchrisk.models import History, Model, RealWorld
-from torchrisk.models.currencies import converted
+from torchrisk.models import Model, RealWorld
 from torchrisk.noise import Noise
-from torchrisk.pricing.advance import payments, states
-from torchrisk.pricing.batches import Batch, Fixing, StateColumns, batches
+from torchrisk.pricing.batches import Fixing, StateColumns, batches
+from torchrisk.pricing.course import Course
 from torchrisk.pricing.deliveries import fixing_name, fixings
-from torchrisk.pricing.positions import BatchTables, Everything, Positions
-from torchrisk.pricing.timeline import Timeline
 from torchrisk.tensors import Rows, exp
 from torchrisk.times import INSTANT
 
@@ -69,7 +65,7 @@ class Passage:
         place = {asset: row for row, asset in enumerate(world.traced)}
         self._fixed = Rows([world.time_index(time - start) * len(place) + place[at] for at, time in fixed], device)
         self._fixed_assets, self._today = Rows([asset for asset, _ in fixed], device), model.today[:, None].to(device)
-        self._courses = [_Course(batch, model, world, end, columns, device) for batch in (*self.carrying, *self.paying)]
+        self._courses = [Course(batch, model, world, end, columns, device) for batch in (*self.carrying, *self.paying)]
 
     def __call__(self, count: int, noise: Noise, before: Tensor | None = None, returns: Tensor | None = None) -> Passed:
         """From today, or from the state `before` [rows, scenarios]. `returns` are as for `RealWorld.sample`."""
@@ -79,49 +75,6 @@ class Passage:
         rows = [course(history, before) for course in self._courses]
         market = [history.final, *([history.variances] if len(history.variances) else [])]
         return Passed(market, fixed, rows[: len(self.carrying)], rows[len(self.carrying) :])
-
-
-class _Course:
-    """One batch on a world's paths."""
-
-    def __init__(
-        self, batch: Batch, model: Model, world: RealWorld, end: float, columns: StateColumns, device: torch.device
-    ) -> None:
-        tables, first, grid = (
-            BatchTables(batch, model, columns, torch.float64, device),
-            batch.contract,
-            [batch.time + x for x in world.times],
-        )
-        self._timeline, steps = Timeline.on_grids(
-            tables, batch.time, end, [grid] * len(batch), every_step=bool(first.watched_sides())
-        )
-        place = {asset: row for row, asset in enumerate(world.traced)}
-        traced = torch.tensor([[place[asset] for asset in leg] for leg in batch.assets.tolist()])
-        self._places = [(steps.to(device), leg.to(device)) for leg in traced]
-        self._count, self._accrual = len(first.state_names(end)), None
-        if first.expiry <= end + INSTANT:
-            self._accrual = tables.model.interest(tables.expiries, end).exp()[:, None].to(device)
-
-    def __call__(self, history: History, before: Tensor) -> Tensor:
-        positions = Positions(self._timeline.batch, Everything(before))
-
-        @functools.cache
-        def since_start(name: str) -> Tensor:
-            """With a first row for the start itself, which a window's first instant sees."""
-            own = getattr(history, {"low": "lows", "high": "highs", "factor": "factors"}[name])
-            return torch.cat([own[:1] * (name == "factor"), own])
-
-        def observed(name: str, leg: int) -> Tensor:
-            values = (history.returns if name == "price" else since_start(name))[self._places[leg]].unsqueeze(-1)
-            if name == "price":
-                return exp(values) * positions.start("price", leg)
-            return values if name == "factor" else values + positions.start("log", leg)
-
-        events = self._timeline.events(positions, observed, is_priced=False)
-        if self._accrual is None:
-            return states(positions, events, self._count).reshape(-1, before.shape[1]).double()
-        paid = payments(positions, events).expand(len(self._accrual), before.shape[1], 1)[..., 0] * self._accrual
-        return converted(paid, self._timeline.batch.pairs, history.final)
 
 
 class ScenarioSource:

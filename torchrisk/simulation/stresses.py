@@ -88,7 +88,9 @@ def stress(
         moved = copy.copy(model)
         moved.spot = factors[: len(model.symbols)]
         book = prepared(moved, problem.portfolio, 0.0, problem.pricing, is_bounded=False)
-        return value_today(model, book, count, engine or LocalEngine(), factors, dtype=problem.dtype)
+        return value_today(
+            model, book, count, engine or LocalEngine(), factors, dtype=problem.dtype, device=problem.device
+        )
 
     stresses, losses = list(stresses), []
     base = value(Stress("")) if stresses else None

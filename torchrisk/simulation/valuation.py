@@ -1,8 +1,10 @@
 """Today's value of a book."""
 
 import copy
+import functools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -10,9 +12,11 @@ from torch import Tensor
 
 from torchrisk.errors import SimulationError
 from torchrisk.instruments import Portfolio
+from torchrisk.memory import block_size
 from torchrisk.models import Model
 from torchrisk.models.currencies import conversion, converted
-from torchrisk.noise import Sobol, Stream
+from torchrisk.noise import Stream
+from torchrisk.noise.sobol import Scrambles
 from torchrisk.noise.streams import CPU
 from torchrisk.pricing.curve_pricer import curve_values
 from torchrisk.pricing.formula_pricer import FormulaPricer
@@ -54,10 +58,12 @@ def value_today(
     solved: Mapping[int, tuple[float, float]] | None = None,
     *,
     dtype: torch.dtype = torch.float64,
+    device: torch.device = CPU,
 ) -> Valuation:
     """Closed forms or the grid where they serve, and about `samples` scrambled Sobol paths in `dtype` for the rest.
 
-    The noise is fixed, so a book has one value whatever the seed or device of a later run. `factors` replace today's.
+    The noise is fixed, so a book has one value whatever the seed, and to rounding whatever the `device` of its paths.
+    `factors` replace today's.
     `solved` is the value and error of one unit of each position on the grid, if that has been solved already.
     """
     members: dict[str, list[int]] = {FORMULA: [], GRID: [], PATHS: []}
@@ -84,9 +90,8 @@ def value_today(
         by_share.setdefault(portfolio.positions[index].instrument.share_of_paths(model), []).append(index)
     for share, group in by_share.items():
         count = max(share * samples, min(samples, _FEWEST))
-        means = _simulated(
-            model, portfolio, group, spots, count, engine, dtype, ("today", *[repr(share)] * (share != 1))
-        )
+        stream = Stream(0, ("today", *[repr(share)] * (share != 1)), dtype, device)
+        means = _simulated(model, portfolio, group, spots, count, engine, stream)
         values[group], totals = means.mean(dim=0), totals + means.sum(dim=1)
     if not values.isfinite().all():
         raise SimulationError("today's value is NaN or infinite. Check the book's payoffs and the model's units")
@@ -117,25 +122,32 @@ def _simulated(
     spots: Tensor,
     samples: float,
     engine: Engine,
-    dtype: torch.dtype,
-    purpose: tuple[str, ...],
+    stream: Stream,
 ) -> Tensor:
     """Independent estimates of the values [scrambles, members]."""
     groups = group_positions(model, portfolio, members, "by_underlying")
     ranks = {member: rank for rank, member in enumerate(members)}
-    pricer = PathPricer(model, portfolio, groups, 0.0, {}, dtype, CPU, parts=ranks, smooth_first=True)
     points = 2 ** math.ceil(math.log2(samples / SCRAMBLES))
-    if dtype == torch.float32:
-        exact = PathPricer(model, portfolio, groups, 0.0, {}, torch.float64, CPU, parts=ranks, smooth_first=True)
-        fine, rough = (own.losses(spots.T, 512, Stream(0, ("rounding",)).noise()) for own in (exact, pricer))
+
+    @functools.cache
+    def pricer_of(dtype: torch.dtype, device: torch.device) -> PathPricer:
+        return PathPricer(model, portfolio, groups, 0.0, {}, dtype, device, parts=ranks, smooth_first=True)
+
+    if stream.dtype == torch.float32:
+        probes = (pricer_of(own, CPU) for own in (torch.float64, torch.float32))
+        fine, rough = (own.losses(spots.T, 512, Stream(0, ("rounding",)).noise()) for own in probes)
         if is_rounded(fine, rough, has_steps=model.step_rate(range(len(model.symbols))) > 0):
-            pricer, dtype = exact, torch.float64
-    block = min(points, 2 ** max(int(math.log2(_BLOCK / max(pricer.width, len(members)))), 9 if pricer.is_fused else 6))
+            stream = replace(stream, dtype=torch.float64)
+    pricer, today = pricer_of(stream.dtype, stream.device), spots.T.to(stream.device)
+    room = block_size(_BLOCK, stream.device) / max(pricer.width, len(members))
+    block = 2 ** max(int(math.log2(room)), 9 if pricer.is_fused else 6)
 
-    def mean(scramble: int) -> Tensor:
-        stream = Stream(0, (*purpose, scramble), dtype)
-        losses = (pricer.split_losses(spots.T, block, Sobol(stream, span)) for span in spans(points, block))
-        return -torch.stack([loss.sum(dim=(1, 2), dtype=torch.float64) for loss in losses]).sum(dim=0) / points
+    def means(scrambles: range) -> Tensor:
+        streams, total = [stream.child(own) for own in scrambles], today.new_zeros(())
+        for span in spans(points, block):
+            losses = pricer.split_losses(today, len(streams) * len(span), Scrambles(streams, [span] * len(streams)))
+            total = total + losses.view(len(members), len(streams), -1).sum(dim=2, dtype=torch.float64)
+        return total.T / -points
 
-    with engine.start(CPU) as workers:
-        return torch.stack(list(workers.map(mean, range(SCRAMBLES))))
+    with engine.start(stream.device) as workers:
+        return torch.cat(list(workers.map(means, spans(SCRAMBLES, max(block // points, 1))))).cpu()

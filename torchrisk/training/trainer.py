@@ -76,11 +76,16 @@ def fit(
     """Train `module`, and leave it on `device`. With a `name` and a folder, a killed training resumes."""
     on_gpu = settings["accelerator"] == "gpu" or (settings["accelerator"] == "auto" and device.type == "cuda")
     is_ddp, folder = settings["strategy"] == "ddp", settings["folder"] and Path(settings["folder"])
+    devices = settings["devices"]
+    if on_gpu and devices > (found := torch.cuda.device_count()):
+        warning = "warning: trainer=ddp asks for %d GPUs, but torch finds %d. The fit is the same on fewer."
+        logging.getLogger("torchrisk").warning(warning, devices, found)
+        is_ddp, devices = found > 1, found
     checkpoint = folder / "checkpoints" / f"{name}.ckpt" if folder and name else None
     with _quiet(), tempfile.TemporaryDirectory() as scratch, torch.enable_grad():
         trainer = lightning.Trainer(
             accelerator="cuda" if on_gpu else "cpu",
-            devices=[device.index or 0] if on_gpu and not is_ddp else settings["devices"],
+            devices=[device.index or 0] if on_gpu and not is_ddp else devices,
             strategy=_LocalDDP(Path(scratch) / "meeting") if is_ddp else "auto",
             callbacks=[*(settings["callbacks"] or []), *([_Resumable(checkpoint)] if checkpoint else [])],
             max_epochs=epochs,

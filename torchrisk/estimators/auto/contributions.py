@@ -33,14 +33,14 @@ def contributions(
 ) -> list[Contribution]:
     """Closed forms are averaged over many scenarios by the proxy's loss, and corrected as the measures are."""
     wide, correction, pool = reached.wide, reached.correction, reached.pool
-    known, proxies = positions.known_losses(wide.of(pool.candidates), wide.of(pool.extras)), wide.of(pool.losses)
+    known, proxies = positions.known_losses(wide.of(pool.candidates), wide.of(pool.extras)), wide.proxies
     multiple = pool.multiple(request.confidence)
-    is_simulated = torch.zeros(len(positions), dtype=torch.bool, device=known.device)
+    is_simulated = torch.zeros(len(positions), dtype=torch.bool, device=proxies.device)
     is_simulated[positions.simulated] = True
     count = len(wide if correction is None else correction.selection)
     if correction is not None:
         means, losses = correction.halves.mean(dim=0), known[:, :count].clone()
-        losses[positions.simulated] += correction.shares
+        losses[positions.simulated] += correction.shares.to(losses.device)
     result = []
     for measure, interval in zip(request.measures, intervals, strict=True):
         if not isinstance(measure, ValueAtRisk | ExpectedShortfall):
@@ -103,7 +103,8 @@ def _conditional(losses: Tensor, totals: Tensor, window: Tensor, target: float, 
     spread = offsets.square() @ weights
     # All that is needed of the losses is one product, which spares a large book several passes over them.
     by_scramble = selection.shares * window[:, None]
-    products = losses @ torch.cat([weights[:, None], (offsets * weights)[:, None], by_scramble], dim=1)
+    columns = torch.cat([weights[:, None], (offsets * weights)[:, None], by_scramble], dim=1)
+    products = (losses @ columns.to(losses.device)).to(totals.device)
     means = products[:, 0] / mass
     slopes = torch.where(spread > 1e-20 * mass * centre**2, (products[:, 1] - means * (offsets @ weights)) / spread, 0)
     sums = products[:, 2:] - means.outer(by_scramble.sum(dim=0)) - slopes.outer(offsets @ by_scramble)

@@ -49,7 +49,7 @@ class Corrected:
         """
         low, high = self._range
         for _ in range(_ZOOMS):
-            grid = torch.linspace(low, high, _GRID, dtype=torch.float64, device=self._pool.losses.device)
+            grid = torch.linspace(low, high, _GRID, dtype=torch.float64, device=self._versions[0].device)
             fine, coarse = (beyond[torch.searchsorted(losses, grid, right=True)] for losses, beyond in self._tails)
             tail = self._pool.distribution.exceedance(grid) + fine + (noise - 1) * (coarse - fine)
             # These are the slopes of c + E(loss - c)+ / (1 - level), times 1 - level.
@@ -60,8 +60,8 @@ class Corrected:
 
     @cached_property
     def _range(self) -> tuple[float, float]:
-        ends = torch.cat([losses[[0, -1]] for losses in (self._pool.distribution.losses, *(x for x, _ in self._tails))])
-        return float(ends.min()), float(ends.max())
+        ends = [*self._pool.range, *(float(losses[at]) for losses, _ in self._tails for at in (0, -1))]
+        return min(ends), max(ends)
 
     @cached_property
     def _tails(self) -> list[tuple[Tensor, Tensor]]:

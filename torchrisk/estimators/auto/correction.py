@@ -56,9 +56,9 @@ class Correction:
     def inner_samples(self) -> int:
         return self.samples * len(self.selection)
 
-    @cached_property
+    @property
     def proxies(self) -> Tensor:
-        return self.selection.of(self.selection.pool.losses)
+        return self.selection.proxies
 
     @cached_property
     def noise(self) -> float:
@@ -91,8 +91,8 @@ class Correction:
 def correct(sampler: Sampler, draw: Draw, selection: Selection, samples: int, stage: str) -> Iterator[Correction]:
     """Corrections from ever more of the selection, the last from all of it. Each scramble has its own inner noise."""
     pool, count, stream = selection.pool, len(selection), sampler.stream.child(stage)
-    scenarios, proxies = selection.of(pool.candidates), selection.of(pool.losses)
-    halves, spreads = sampler.known_losses(scenarios).repeat(2, 1), proxies.new_zeros(count)
+    scenarios, proxies = selection.of(pool.candidates), selection.proxies
+    halves, spreads = sampler.known_losses(scenarios).to(proxies.device).repeat(2, 1), proxies.new_zeros(count)
     shares: Tensor | None = None
 
     def with_spread(scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
@@ -101,8 +101,9 @@ def correct(sampler: Sampler, draw: Draw, selection: Selection, samples: int, st
         return torch.cat([losses.mean(dim=2), total.var(dim=1, correction=0)[None]]).unsqueeze(-1)
 
     def work(task: tuple[int, dict[Stream, Tensor]]) -> Tensor:
-        groups = {own.child(task[0]): scenarios[rows] for own, rows in task[1].items()}
-        return grouped_net_means(sampler, with_spread, groups, samples // 2)
+        counts = {own.child(task[0]): len(rows) for own, rows in task[1].items()}
+        chosen = scenarios[torch.cat(list(task[1].values()))]
+        return grouped_net_means(sampler, with_spread, chosen, counts, samples // 2).to(proxies.device)
 
     for step in spans(count, max(_BLOCKS_IN_STEP * sampler.samples_in_block // samples, 2 * LEAST_SCENARIOS)):
         # Neighbours in the proxy's order are alike, so the errors of their nets cancel best.
@@ -139,13 +140,16 @@ def _packed(groups: dict[Stream, Tensor], most: int) -> list[dict[Stream, Tensor
 def tail_scale(pool: Pool, measures: Sequence[Measure]) -> float:
     """The least distance over which the density at a threshold changes much: the tail's mean excess, or less."""
     distribution = pool.distribution
-    scales = [distribution.quantile(0.99) - distribution.quantile(0.01)]
-    scales[0] = (scales[0] or float(distribution.losses[-1] - distribution.losses[0])) / 4
+    (least, most), scales = pool.range, [distribution.quantile(0.99) - distribution.quantile(0.01)]
+    scales[0] = (scales[0] or most - least) / 4
     for measure in measures:
         if (threshold := threshold_of(measure, distribution)) is not None:
-            tail = min(max(float(distribution.exceedance(pool.losses.new_tensor(threshold))), 1e-6), 0.3)
+            tail = min(
+                max(float(distribution.exceedance(torch.tensor([threshold], dtype=torch.float64, device="cpu"))), 1e-6),
+                0.3,
+            )
             scales.append((distribution.quantile(1 - tail / math.e) - distribution.quantile(1 - tail * math.e)) / 2)
-    return max(min(scales), scales[0] / 20, 1e-12 * float(distribution.losses.abs().max()), 1e-150)
+    return max(min(scales), scales[0] / 20, 1e-12 * max(-least, most), 1e-150)
 
 
 def samples_for(check: Correction, scale: float, budget: int, most_scenarios: int) -> int:

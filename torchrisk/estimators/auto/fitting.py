@@ -7,15 +7,16 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from torchrisk.errors import InputError
+from torchrisk.memory import block_size
 from torchrisk.noise import Sobol, Stream
 from torchrisk.noise.tilted import GivenNormals
 from torchrisk.proxies import Basis, LinearProxy, Network, NeuralProxy, Part, Polynomials, Splines, blocks
-from torchrisk.proxies.basis import MOST_FUNCTIONS, Setting
+from torchrisk.proxies.basis import MOST_FUNCTIONS, PartPrices, Setting
 from torchrisk.proxies.tabulated import Tabulated
 from torchrisk.simulation import Sampler
 from torchrisk.simulation.quiet import Draw, net_means
 from torchrisk.simulation.training_targets import training_targets
-from torchrisk.tensors import spans
+from torchrisk.tensors import place_for, spans
 from torchrisk.training.fitting import Fitter, fit_context, pilot_scenarios, sample_source
 from torchrisk.training.normal_equations import Statistics, accumulate
 from torchrisk.training.smoothing import solve_smoothly
@@ -52,8 +53,8 @@ class Fit:
     quick: Callable[[Tensor], Tensor]
     scenarios: int
     inner_samples: int
-    dimensions: int | None
-    """The number of a scenario's normals, if the design was widened by scaling them."""
+    pilot: Tensor
+    """The scenarios that it is scaled to."""
     warnings: Sequence[str] = ()
 
 
@@ -66,8 +67,9 @@ def fit_proxy(sampler: Sampler, fitter: Fitter, draw: Draw, dimensions: int | No
     if isinstance(fitter.recipe, Network):
         parts = training_targets(sampler.original, sampler.stream)
         source = sample_source(sampler, parts, min(budget, _MOST_NETWORK_SAMPLES))
-        network, warnings = fitter.fit_network(parts.parts, pilot_scenarios(sampler), source, fit_context(sampler))
-        return Fit(network, network, source.count, source.count, None, warnings)
+        pilot = pilot_scenarios(sampler)
+        network, warnings = fitter.fit_network(parts.parts, pilot, source, fit_context(sampler))
+        return Fit(network, network, source.count, source.count, pilot, warnings)
     proxy, pilot, samples = design(sampler, fitter.recipe, dimensions, budget)
     count, stream = budget // samples, sampler.stream.child("fit")
 
@@ -78,7 +80,7 @@ def fit_proxy(sampler: Sampler, fitter: Fitter, draw: Draw, dimensions: int | No
         return Block(scenarios, net_means(sampler, draw, scenarios, samples, stream.child("inner", points.start)))
 
     fit_terms(sampler, proxy, sampler.problem.parts, block, count, "Fitting")
-    return Fit(proxy, Tabulated(proxy, sampler.problem.parts, pilot), count, count * samples, dimensions)
+    return Fit(proxy, Tabulated(proxy, sampler.problem.parts, pilot), count, count * samples, pilot)
 
 
 def design(sampler: Sampler, basis: Basis, dimensions: int | None, budget: int) -> tuple[LinearProxy, Tensor, int]:
@@ -92,7 +94,7 @@ def design(sampler: Sampler, basis: Basis, dimensions: int | None, budget: int) 
     factors = _most_factors(sampler)
     wanted = max(min(8 + 4 * factors, 40) * math.sqrt(budget), _FEWEST_SCENARIOS, 4 * _SCENARIOS_A_FUNCTION * factors)
     samples = 1 << max(round(math.log2(budget / wanted)), 0)
-    proxy = basis.build(sampler.problem.parts, pilot, budget // samples, prices=prices).requires_grad_(False)
+    proxy = unfitted(basis, sampler.problem.parts, pilot, budget // samples, prices)
     functions = max(term.block.size for term in proxy.terms)
     if budget < _SCENARIOS_A_FUNCTION * functions:
         raise InputError(
@@ -100,6 +102,13 @@ def design(sampler: Sampler, basis: Basis, dimensions: int | None, budget: int) 
             f"Raise the budget {math.ceil(_SCENARIOS_A_FUNCTION * functions / budget)} times, or use a smaller basis"
         )
     return proxy, pilot, min(samples, 1 << (budget // (_SCENARIOS_A_FUNCTION * functions)).bit_length() >> 1)
+
+
+def unfitted(
+    basis: Basis, parts: Sequence[Part], pilot: Tensor, samples: int, prices: PartPrices | None = None
+) -> LinearProxy:
+    near = pilot.to(place_for(pilot.numel(), pilot.device)) if isinstance(basis, Splines) else pilot
+    return basis.build(parts, near, samples, prices=prices).requires_grad_(False).to(pilot.device)
 
 
 def wide_scenarios(sampler: Sampler, dimensions: int | None, stream: Stream, points: range) -> Tensor:
@@ -130,12 +139,14 @@ def fit_terms(
             result += [*statistics, term.targets(data.losses).square().sum(dim=1)]
         return result
 
-    pieces = sampler.run(stage, sums, spans(count, min(sampler.scenarios_in_block, sampler.samples_in_block, _PILOT)))
+    size = min(sampler.scenarios_in_block, sampler.samples_in_block, block_size(_PILOT, sampler.stream.device))
+    pieces = sampler.run(stage, sums, spans(count, size))
     totals = next(pieces)
     for more in pieces:
         totals = [total + piece for total, piece in zip(totals, more, strict=True)]
     for place, term in enumerate(proxy.terms):
-        gram, moment, squares = totals[3 * place : 3 * place + 3]
+        given = *totals[3 * place : 3 * place + 3], term.block.penalty
+        gram, moment, squares, penalty = (own.to(place_for(given[0].numel(), own.device)) for own in given)
         # Noise in one region would have a quiet one smoothed flat. Only many factors leave no choice.
         most = 1 if len(parts[int(term.parts[0])].factors) <= 2 else 5
-        term.coefficients.copy_(solve_smoothly(Statistics(gram, moment), squares, count, term.block.penalty, most))
+        term.coefficients.copy_(solve_smoothly(Statistics(gram, moment), squares, count, penalty, most))

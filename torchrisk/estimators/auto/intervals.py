@@ -109,6 +109,7 @@ class _Neighbourhood:
     def mean(self, function: Callable[[Tensor], Tensor]) -> _Evidence:
         own = self._pool.means(function)
         fine, coarse = (torch.zeros_like(own),) * 2 if self._corrected is None else self._corrected.changes(function)
+        own = own.to(fine.device)
         change, gap = 2 * fine - coarse, coarse - fine
         scrambles = torch.stack([own + change, own, change, gap])
         estimate, _, correction, mean_gap = scrambles.mean(dim=1).tolist()

@@ -11,7 +11,9 @@ from torch import Tensor
 from torchrisk.estimators.base import require_finite
 from torchrisk.estimators.integration import SCRAMBLES
 from torchrisk.measures import LossDistribution
-from torchrisk.noise import Noise, Sobol
+from torchrisk.memory import block_size
+from torchrisk.noise import Noise
+from torchrisk.noise.sobol import Scrambles
 from torchrisk.noise.tilted import GivenNormals, Tilt
 from torchrisk.simulation import Sampler
 from torchrisk.tensors import spans
@@ -41,6 +43,10 @@ class Pool:
     def distribution(self) -> LossDistribution:
         return LossDistribution(self.losses.flatten(), self.weights.flatten())
 
+    @cached_property
+    def range(self) -> list[float]:
+        return self.distribution.losses[:: len(self.distribution) - 1].tolist()
+
     @property
     def kept(self) -> int:
         return self.candidates.shape[1]
@@ -58,38 +64,41 @@ class Pool:
 
     def means(self, function: Callable[[Tensor], Tensor]) -> Tensor:
         """Each scramble's mean of `function(loss)` [scrambles]."""
-        rows = zip(self.losses, self.weights, strict=True)
-        return torch.stack([function(losses) @ weights for losses, weights in rows]) / self.losses.shape[1]
+        count = max(block_size(2**16, self.losses.device) // self.losses.shape[1], 1)
+        blocks = zip(self.losses.split(count), self.weights.split(count), strict=True)
+        return torch.cat([(function(losses.flatten()).view_as(losses) * own).mean(dim=1) for losses, own in blocks])
 
 
 def fill_pool(
-    sampler: Sampler, draw: Scenarios, loss: Callable[[Tensor], Tensor], tilt: Tilt | None, count: int
+    sampler: Sampler, draw: Scenarios, width: int, loss: Callable[[Tensor], Tensor], tilt: Tilt | None, count: int
 ) -> Pool:
-    """A pool of `count` scenarios, a power of two."""
+    """A pool of `count` scenarios, a power of two. `draw` gives `width` columns in all."""
     sampler.require_room(count, 80)
     points = count // SCRAMBLES
-    width = sum(columns.shape[1] for columns in draw(2, sampler.stream.child("probe").noise()))
     kept = min(max(1 << (_MOST_KEPT_NUMBERS // width).bit_length() >> 1, _LEAST_KEPT), _MOST_KEPT, count) // SCRAMBLES
-    size = min(sampler.scenarios_in_block, points)
+    # A block holds part of one scramble, or several whole ones.
+    size = min(sampler.scenarios_in_block, count)
 
     def work(block: range) -> tuple[Tensor, Tensor, list[Tensor]]:
         scramble, start = divmod(block.start, points)
-        stream, span = sampler.stream.child("pool", scramble), range(start, start + len(block))
+        span = range(start, start + min(size, points))
+        streams = [sampler.stream.child("pool", scramble + at) for at in range(size // len(span))]
         if tilt is None:
-            columns = draw(len(block), Sobol(stream, span))
-            weights = torch.ones(len(block), dtype=torch.float64, device=stream.device)
+            columns = draw(size, Scrambles(streams, [span] * len(streams)))
+            weights = torch.ones(size, dtype=torch.float64, device=sampler.stream.device)
         else:
-            normals, weights = tilt.draw(stream, span)
-            columns = draw(len(block), GivenNormals(normals, stream.child("rest", start)))
-        return loss(columns[0]), weights, [column for column in columns if start < kept]
+            normals, weights = tilt.draw(streams, span)
+            columns = draw(size, GivenNormals(normals, streams[0].child("rest", start)))
+        # Scenarios come as the transposes of contiguous columns, which are quickest to join as they lie.
+        firsts = (own.T.unflatten(1, (len(streams), len(span)))[..., : kept - start] for own in columns if start < kept)
+        return loss(columns[0]), weights, [own.flatten(1).contiguous() for own in firsts]
 
-    size = min(size, kept)
+    size = min(size, kept) if size < points else size
     losses, weights, columns = zip(*sampler.run("Integrating", work, spans(count, size)), strict=True)
     all_losses, all_weights = (torch.cat(pieces).view(SCRAMBLES, -1) for pieces in (losses, weights))
     require_finite(all_losses.flatten())
-    # Scenarios come as the transposes of contiguous columns, which are quickest to join as they lie.
     candidates, extras = (
-        torch.cat([piece.T for piece in pieces], dim=1).T.unflatten(0, (SCRAMBLES, kept))
+        torch.cat(pieces, dim=1).T.unflatten(0, (SCRAMBLES, kept))
         for pieces in zip(*filter(None, columns), strict=True)
     )
     return Pool(all_losses, all_weights.div_(all_weights.mean(dim=1, keepdim=True)), candidates, extras)

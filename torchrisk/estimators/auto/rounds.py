@@ -56,6 +56,8 @@ class Rounds:
         has_shares = any(isinstance(measure, ValueAtRisk | ExpectedShortfall) for measure in request.measures)
         self.positions = PositionLosses(book) if book is not None and has_shares else None
         self.count = self.inner_samples = self.scenarios = 0
+        problem, stream = sampler.for_probes
+        self._width = problem.scenarios(2, stream.noise()).shape[1] + (len(book.settled) if book and has_shares else 0)
 
     def run(self, budget: int, scenarios: int) -> Iterator[RoundResult]:
         """What is reached on the way through a round of `budget` inner samples and a pool of so many `scenarios`."""
@@ -70,7 +72,7 @@ class Rounds:
             return known if fit is None else known + fit.quick(scenarios)
 
         tilt = None if self._dimensions is None else find_tilt(sampler, loss, self._dimensions, self._measures)
-        pool = fill_pool(sampler, self._draw, loss, tilt, scenarios)
+        pool = fill_pool(sampler, self._draw, self._width, loss, tilt, scenarios)
         self.scenarios += scenarios
         scale = tail_scale(pool, self._measures)
         is_tilted = tilt is not None and bool(tilt.shift.any() or (tilt.scale != 1).any())

@@ -11,10 +11,11 @@ from torchrisk.estimators.auto.tilting import threshold_of
 from torchrisk.measures import ExcessLoss, ExpectedShortfall, Measure
 from torchrisk.measures.expectations import MeanOf
 from torchrisk.noise import Stream
+from torchrisk.tensors import place_for
 
 # Shares of the scenarios: near the thresholds, spread evenly over every distance from them, and anywhere at all.
 _NEAR, _AROUND, _ANYWHERE = 0.6, 0.3, 0.1
-_BINS = 2**12
+_NUMBERS_A_SCENARIO = 8
 
 
 @dataclass(frozen=True)
@@ -22,11 +23,15 @@ class Selection:
     """Candidates of a pool in order of priority, so that the first so many are a fair sample too.
 
     This is priority sampling (Duffield, Lund and Thorup): a candidate's key is a uniform over its importance.
+    Its tensors are on the CPU if they are small.
     """
 
     pool: Pool
     scrambles: Tensor
     places: Tensor
+    proxies: Tensor
+    masses: Tensor
+    """These two are the pool's losses and weights."""
     importances: Tensor
     keys: Tensor
     """One more than the others: the least key that was left out."""
@@ -35,7 +40,9 @@ class Selection:
         return len(self.places)
 
     def first(self, count: int) -> "Selection":
-        columns = (column[:count] for column in (self.scrambles, self.places, self.importances))
+        columns = (
+            column[:count] for column in (self.scrambles, self.places, self.proxies, self.masses, self.importances)
+        )
         return Selection(self.pool, *columns, keys=self.keys[: count + 1])  # type: ignore[misc]
 
     def of(self, column: Tensor) -> Tensor:
@@ -46,7 +53,7 @@ class Selection:
     def weights(self) -> Tensor:
         """What each chosen scenario stands for in its scramble [chosen]."""
         chances = (self.importances * self.keys[-1]).clamp(max=1)
-        return self.of(self.pool.weights) / chances / self.pool.kept
+        return self.masses / chances / self.pool.kept
 
     @property
     def shares(self) -> Tensor:
@@ -65,18 +72,19 @@ def select(pool: Pool, measures: Sequence[Measure], reach: float, count: int, st
     keys = torch.special.ndtr(stream.noise().normals(1, len(losses))[0].double()).div_(importances)
     count = min(count, len(keys) - 1)
     keys, rows = keys.topk(count + 1, largest=False)
-    return Selection(pool, rows[:count] // pool.kept, rows[:count] % pool.kept, importances[rows[:count]], keys)
+    place, rows = place_for(_NUMBERS_A_SCENARIO * count, keys.device), rows[:count]
+    columns, rows = [own[rows].to(place) for own in (losses, weights, importances)], rows.to(place)
+    return Selection(pool, rows // pool.kept, rows % pool.kept, *columns, keys=keys.to(place))  # type: ignore[misc]
 
 
 def _importances(pool: Pool, measures: Sequence[Measure], reach: float, losses: Tensor) -> Tensor:
     """For each of `losses`, about the size of its correction. It is a step function, to be quick to apply."""
     distribution = pool.distribution
     thresholds = [threshold_of(measure, distribution) for measure in measures]
-    sorted_losses = distribution.losses
-    steps = torch.linspace(-8, 8, 65, dtype=torch.float64, device=losses.device).sinh() * reach / 2
+    ranked = torch.cat([distribution.losses[:: len(distribution) // 128], distribution.losses[-1:]]).cpu()
+    steps = torch.linspace(-8, 8, 65, dtype=torch.float64, device="cpu").sinh() * reach / 2
     marks = [steps + threshold for threshold in thresholds if threshold is not None]
-    edges = torch.cat([sorted_losses[:: len(sorted_losses) // 128], sorted_losses[-1:], *marks])
-    edges = edges.clamp(sorted_losses[0], sorted_losses[-1]).unique()
+    edges = torch.cat([ranked, *marks]).clamp(ranked[0], ranked[-1]).unique()
     # A bin holds the losses above one edge, up to the next. The first holds only the least loss.
     beyond = distribution.exceedance(edges)
     masses = -beyond.diff(prepend=beyond.new_ones(1))
@@ -104,4 +112,4 @@ def _importances(pool: Pool, measures: Sequence[Measure], reach: float, losses: 
         outer, tail, inner = distribution.exceedance(threshold + reach * edges.new_tensor([1, 0, -1]))
         around.append(scaled(1 / ((ranks - tail).abs() + (inner - outer).clamp(min=tail / 10 + 1e-6))))
     sizes = _NEAR * torch.stack(near).mean(dim=0) + _AROUND * torch.stack(around).mean(dim=0) + _ANYWHERE
-    return sizes[torch.searchsorted(edges, losses)]
+    return sizes.to(losses.device)[torch.searchsorted(edges.to(losses.device), losses)]

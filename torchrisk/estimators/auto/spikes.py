@@ -22,7 +22,7 @@ class Spike(NamedTuple):
 def find_spike(pool: Pool, correction: Correction, threshold: float, reach: float) -> Spike:
     """The proxy has no noise, so a spike within `reach` shows as a step by which its tail departs from a cubic."""
     places = torch.linspace(-2, 2, _CELLS + 1, dtype=torch.float64)
-    tails = pool.distribution.exceedance(threshold + reach * places.to(pool.losses.device)).cpu()
+    tails = pool.distribution.exceedance(threshold + reach * places)
     cubic, inner = torch.vander(places, 4), slice(_CELLS // 4, -_CELLS // 4)
     departures = (tails - cubic @ (torch.linalg.pinv(cubic) @ tails))[inner]
     chance = math.sqrt(float(tails[0] - tails[-1]) * pool.weight_near(threshold))

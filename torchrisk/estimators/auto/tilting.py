@@ -19,15 +19,15 @@ _WIDEST = 3.0
 
 def tiltable_dimensions(sampler: Sampler) -> int | None:
     """How many normals a scenario takes. None if it does not follow from its own alone, as a weight assumes."""
-    stream = sampler.stream.child("probe")
+    problem, stream = sampler.for_probes
     counter = GivenNormals(stream.noise().normals(1, _PROBE)[:0], stream)
-    sampler.problem.scenarios(_PROBE, counter)
+    problem.scenarios(_PROBE, counter)
     if not counter.asked:
         return None
     first, second = stream.child("given").noise().normals(2 * counter.asked, _PROBE).chunk(2)
     same = stream.child("same").noise().normals(1, _PROBE)[0] > 0
     second[:, same] = first[:, same]
-    one, other = (sampler.problem.scenarios(_PROBE, GivenNormals(given, stream))[same] for given in (first, second))
+    one, other = (problem.scenarios(_PROBE, GivenNormals(given, stream))[same] for given in (first, second))
     return counter.asked if torch.allclose(one, other, rtol=1e-6, atol=0) else None
 
 
@@ -62,9 +62,9 @@ def find_tilt(sampler: Sampler, loss: Callable[[Tensor], Tensor], dimensions: in
 
 def _matching(normals: Tensor, weights: Tensor) -> Tilt:
     """The moments of `normals` [dimensions, points], drawn toward the standard ones where they may be chance."""
-    error = weights.square().sum()
-    mean = normals.double() @ weights
-    excess = (normals.double().square() @ weights - mean**2 - 1).clamp(min=0)
+    exact = normals.double()
+    error, mean, square = (own.cpu() for own in (weights @ weights, exact @ weights, exact.square() @ weights))
+    excess = (square - mean**2 - 1).clamp(min=0)
 
     def shrunk(values: Tensor, variance: Tensor) -> Tensor:
         return values * (1 - 4 * variance / values.square().clamp(min=1e-30)).clamp(min=0)

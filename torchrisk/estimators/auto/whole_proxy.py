@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchrisk.estimators.auto.correction import Correction
-from torchrisk.estimators.auto.fitting import DenseSplines, Fit, fit_terms, wide_scenarios
+from torchrisk.estimators.auto.fitting import DenseSplines, Fit, fit_terms, unfitted
 from torchrisk.proxies import LinearProxy, Part, ValueProxy
 from torchrisk.proxies.module_files import is_saveable
 from torchrisk.simulation import Sampler
@@ -17,7 +17,6 @@ from torchrisk.training.validation import compare
 from torchrisk.training.value_proxies import describe, factor_names, value_today
 from torchrisk.version import __version__
 
-_SCENARIOS = 2**12
 # Completing the proxy of more parts than this would take longer than the run.
 _MOST_PARTS = 1000
 
@@ -26,19 +25,19 @@ def whole_proxy(sampler: Sampler, fit: Fit, correction: Correction) -> ValueProx
     """The known term is fitted too, which takes no inner samples. None if no file can hold the result."""
     if not is_saveable(fit.proxy):
         return None
-    scenarios = wide_scenarios(sampler, fit.dimensions, sampler.stream.child("whole"), range(_SCENARIOS))
+    scenarios = fit.pilot
     parts, losses, offset = _known_parts(sampler, scenarios)
     body: nn.Module = fit.proxy
     if parts:
         if not isinstance(body, LinearProxy) or len(parts) > _MOST_PARTS:
             return None
-        known = DenseSplines().build(parts, scenarios, _SCENARIOS).requires_grad_(False)
+        known = unfitted(DenseSplines(), parts, scenarios, len(scenarios))
 
         def block(points: range) -> Block:
             rows = scenarios[points.start : points.stop]
             return Block(rows, losses(rows))
 
-        fit_terms(sampler, known, parts, block, _SCENARIOS, None)
+        fit_terms(sampler, known, parts, block, len(scenarios), None)
         body = LinearProxy([*body.terms, *known.terms])
     problem, today = sampler.original, value_today(sampler.original)
     info = {"release": __version__, "recipe": "Auto", "seed": sampler.stream.seed, "source": type(problem).__name__}
@@ -46,7 +45,7 @@ def whole_proxy(sampler: Sampler, fit: Fit, correction: Correction) -> ValueProx
     info["warnings"] = [*getattr(problem, "warnings", ()), *fit.warnings]
     proxy = ValueProxy(body, today - offset, factor_names(sampler), scenarios, info)
     selection = correction.selection
-    values = proxy(selection.of(selection.pool.candidates))
+    values = proxy(selection.of(selection.pool.candidates)).to(correction.halves.device)
     report = compare(values, today - correction.halves, correction.inner_samples, selection.weights)
     proxy.info["validation"] = report.summary()
     return proxy
