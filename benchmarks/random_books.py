@@ -7,7 +7,8 @@ import torchrisk as tr
 from torchrisk.instruments import TYPES
 from torchrisk.tables.terms import contract_terms
 
-BOOKS, BUDGET = 100, 1e6
+# The first hundred books served to develop the estimators.
+BOOKS, BUDGET = range(100, 400), 1e6
 NAMES = [name for name in TYPES if name.startswith(("share", "call", "put", "digital", "exchange", "down", "up"))]
 
 
@@ -39,8 +40,8 @@ def main() -> None:
         (tr.Adaptive(), [var])
     ]
     outcomes: dict[tuple[str, str], list[tuple[bool, float]]] = {}
-    for seed in range(BOOKS):
-        exact = tr.estimate(tr.PortfolioProblem(*random_book(seed)), budget=2**21, seed=BOOKS + seed)
+    for seed in BOOKS:
+        exact = tr.estimate(tr.PortfolioProblem(*random_book(seed)), budget=2**19, seed=1000 + seed)
         problem = tr.PortfolioProblem(*random_book(seed), pricing="simulate")
         for estimator, measures in ways:
             for item in tr.estimate(problem, measures, estimator=estimator, budget=BUDGET, seed=seed).measures:
@@ -51,7 +52,7 @@ def main() -> None:
     rows = []
     for (name, label), pairs in outcomes.items():
         covered, errors = np.array(pairs).T
-        rows.append((f"`{name}`", label, f"{covered.mean():.0%}", f"{np.median(errors):.2%}", f"{errors.max():.1%}"))
+        rows.append((f"`{name}`", label, f"{covered.mean():.1%}", f"{np.median(errors):.2%}", f"{errors.max():.1%}"))
     print_table(("estimator", "measure", "intervals that cover", "median error", "worst error"), rows)
 
 

@@ -32,9 +32,9 @@ class Interval(NamedTuple):
         low = self.estimate - math.hypot(self.estimate - self.low, below)
         return Interval(self.estimate, low, self.estimate + math.hypot(self.high - self.estimate, above))
 
-    def reaching_over(self, bias: float) -> "Interval":
-        """Extended to hold the interval with the bias taken out as well."""
-        return Interval(self.estimate, self.low - max(bias, 0), self.high - min(bias, 0))
+    def reaching_over(self, *biases: float) -> "Interval":
+        """Extended to hold the interval with any one of the biases taken out as well."""
+        return Interval(self.estimate, self.low - max(*biases, 0), self.high - min(*biases, 0))
 
 
 @dataclass(frozen=True)

@@ -3,15 +3,14 @@
 import math
 from typing import cast
 
-import torch
-from torch import Tensor
-
 from torchrisk.errors import InputError, number, probability
 from torchrisk.estimators.base import Outcome, Request, finite_distribution, independent_intervals, require_measures
 from torchrisk.estimators.dynamic_plan import Given, Plan, best_plan, first_samples
+from torchrisk.estimators.error_models import over_noise
 from torchrisk.estimators.pilot import Pilot, check_pilot, run_pilot
+from torchrisk.estimators.result import SAMPLING, SAMPLING_AND_BIAS
 from torchrisk.estimators.uniform import UniformEstimator
-from torchrisk.measures import ExcessLoss, ExpectedShortfall, LossProbability, ValueAtRisk
+from torchrisk.measures import ExcessLoss, ExpectedShortfall, LossProbability, Moments, ValueAtRisk
 from torchrisk.simulation import Sampler
 
 _MOST_AT_ONCE = 2**23
@@ -22,7 +21,8 @@ class Dynamic(UniformEstimator):
 
     The tail starts at the least threshold, or for VaR and ES at the pilot's quantile. `first_share` and `margin`
     are the paper's delta and epsilon. A pilot chooses whichever of them and `inner_samples` is not given.
-    Scenarios are drawn until the budget is spent, or until there are `scenarios` of them.
+    Scenarios are drawn until the budget is spent, or until there are `scenarios` of them. Where the pilot chooses
+    the split, the intervals reach over the estimated bias.
     """
 
     name = "dynamic"
@@ -61,7 +61,7 @@ class Dynamic(UniformEstimator):
         cost = 0.0 if self.is_fixed else self.cost_of_scenario(sampler, request.budget)
         plan = self._plan(request, request.budget - spent, cost, pilot)
 
-        losses: list[Tensor] = []
+        rounds: list[Moments] = []
         left, count, continued = float(request.budget - spent), 0, 0
         most = self.scenarios or math.inf
         sampler.require_room(min(most, left / (plan.samples + cost)), 44)
@@ -73,17 +73,18 @@ class Dynamic(UniformEstimator):
                 min(affordable, most - count, 8 * count + 1024, max(_MOST_AT_ONCE // sampler.scenario_width, 256))
             )
             left -= size * (plan.first + cost)
-            means, more = self._round(sampler, plan, size, left, count)
+            moments, more = self._round(sampler, plan, size, left, count)
             left -= more * (plan.samples - plan.first)
-            losses.append(means)
+            rounds.append(moments)
             spent += size * plan.first + more * (plan.samples - plan.first)
-            count, continued, drawn = count + len(means), continued + more, drawn + size
+            count, continued, drawn = count + len(moments.mean), continued + more, drawn + size
             sampler.progress("Sampling", max(1 - left / request.budget, count / most))
-            if len(means) < size:
+            if len(moments.mean) < size:
                 break
         sampler.progress("Sampling", 1.0)
 
-        distribution = finite_distribution(torch.cat(losses))
+        moments = Moments.concatenate(rounds)
+        distribution = finite_distribution(moments.mean)
         details = {
             "inner_samples": plan.samples,
             "first_samples": plan.first,
@@ -93,24 +94,28 @@ class Dynamic(UniformEstimator):
             "pilot_samples": pilot.inner_samples if pilot else 0,
         }
         warnings = [f"The budget ran out after {count:,} of {most:,} scenarios."] if count < most < math.inf else []
-        warnings += pilot.sample.noise_warnings(plan.samples, request.measures) if pilot else []
+        too_noisy = pilot.sample.noise_warnings(plan.samples, request.measures) if pilot else []
         note = f"rough below {plan.cutoff:,.4g}"
         intervals = independent_intervals(distribution, request)
-        return Outcome(intervals, distribution, spent, drawn, details=details, warnings=warnings, note=note)
+        covers = SAMPLING if pilot is None or self.is_fixed or too_noisy else SAMPLING_AND_BIAS
+        if pilot is not None and not self.is_fixed:
+            biases = [model.bias(plan.samples) for model in pilot.models]
+            intervals = over_noise(intervals, biases, moments.mean, moments.variance / plan.samples, request.measures)
+        return Outcome(intervals, distribution, spent, drawn, covers, details, warnings + too_noisy, note=note)
 
-    def _round(self, sampler: Sampler, plan: Plan, size: int, left: float, start: int) -> tuple[Tensor, int]:
+    def _round(self, sampler: Sampler, plan: Plan, size: int, left: float, start: int) -> tuple[Moments, int]:
         """The losses of new scenarios, as far as `left` samples can finish them, and how many went on."""
         stream, rest = sampler.stream.child("round", start), plan.samples - plan.first
         scenarios = sampler.scenarios(size, stream.child("outer"))
         known = sampler.known_losses(scenarios)
-        means = known + sampler.simulated_moments(scenarios, plan.first, stream.child("first")).mean
-        rows = (means >= plan.cutoff).nonzero()[:, 0]
+        moments = sampler.simulated_moments(scenarios, plan.first, stream.child("first")).shifted(known)
+        rows = (moments.mean >= plan.cutoff).nonzero()[:, 0]
         if len(rows) > (most := int(left // rest)):
-            means, rows = means[: int(rows[most])], rows[:most]
+            size, rows = int(rows[most]), rows[:most]
         if len(rows):
-            second = known[rows] + sampler.simulated_moments(scenarios[rows], rest, stream.child("second")).mean
-            means[rows] = torch.lerp(means[rows], second, rest / plan.samples)
-        return means, len(rows)
+            second = sampler.simulated_moments(scenarios[rows], rest, stream.child("second"))
+            moments.merge_at(rows, second.shifted(known[rows]))
+        return Moments(moments.count[:size], moments.mean[:size], moments.squares[:size]), len(rows)
 
     def _needs_pilot(self, request: Request) -> bool:
         has_thresholds = all(isinstance(measure, LossProbability | ExcessLoss) for measure in request.measures)

@@ -15,13 +15,27 @@ from functools import cached_property
 import numpy as np
 import torch
 from scipy.special import ndtr, ndtri
+from torch import Tensor
 
-from torchrisk.estimators.base import finite_distribution
-from torchrisk.measures import ExcessLoss, ExpectedShortfall, LossProbability, MeanLoss, Measure, Moments, ValueAtRisk
+from torchrisk.estimators.base import Interval, finite_distribution
+from torchrisk.measures import (
+    ExcessLoss,
+    ExpectedShortfall,
+    LossDistribution,
+    LossProbability,
+    MeanLoss,
+    Measure,
+    Moments,
+    ValueAtRisk,
+)
 from torchrisk.measures.expectations import MeanOf
+from torchrisk.tensors import sorting_order
 
 _MOST_SCORE = 5.0
 _NODES = 25
+# The bias is one such move where the density is smooth, and up to 2.4 at a spike, which the models miss.
+_SHIFTS = 1.5
+_GOLDEN = (math.sqrt(5) - 1) / 2
 # Whatever the noise, this share of the observed variance is taken to be the loss's own.
 _LEAST_SIGNAL = 0.1
 # With more noise than this in a scenario's mean, against the loss's variance, the tail of the means
@@ -221,6 +235,26 @@ class NestedSample:
     def _cumulative_variance(self) -> np.ndarray:
         ranked = self.moments.variance.cpu()[torch.from_numpy(np.argsort(self.moments.mean.cpu().numpy()))]
         return np.concatenate([[0], ranked.numpy().cumsum()])
+
+
+def over_noise(
+    intervals: Sequence[Interval],
+    biases: Sequence[float],
+    means: Tensor,
+    variances: Tensor,
+    measures: Sequence[Measure],
+) -> list[Interval]:
+    """The `intervals`, extended over the `biases` that the models give, or over a bound that needs no model.
+
+    That comes from how far a measure moves when the noise of the `means`, with these `variances`, is added once more.
+    """
+    # Evenly spaced scores, given out in turn by rank, stand for the noise with little error of their own.
+    order, ranks = sorting_order(means), torch.arange(len(means), device=means.device)
+    scores = torch.special.ndtri((ranks.double() * _GOLDEN + 0.5) % 1).clamp(-_MOST_SCORE, _MOST_SCORE)
+    ranked, noise = means[order], variances[order].sqrt() * scores
+    plain, noisy = LossDistribution(ranked), LossDistribution(torch.cat([ranked + noise, ranked - noise]))
+    shifts = (_SHIFTS * (measure.evaluate(noisy) - measure.evaluate(plain)) for measure in measures)
+    return [own.reaching_over(*pair) for own, *pair in zip(intervals, biases, shifts, strict=True)]
 
 
 def _neighbours(values: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from torchrisk.errors import InputError, flag
 from torchrisk.estimators.base import Outcome, Request, finite_distribution, independent_intervals
-from torchrisk.estimators.error_models import NestedSample
+from torchrisk.estimators.error_models import NestedSample, over_noise
 from torchrisk.estimators.pilot import Pilot, best_inner_samples, check_pilot, run_pilot
 from torchrisk.estimators.result import SAMPLING, SAMPLING_AND_BIAS
 from torchrisk.estimators.uniform import UniformEstimator
@@ -78,7 +78,7 @@ class Nested(UniformEstimator):
                 "samples_by_group": [samples * r for r in allocation.repeats],
             }
         if biases is not None and not self.is_fixed:
-            intervals = [interval.reaching_over(bias) for interval, bias in zip(intervals, biases, strict=True)]
+            intervals = over_noise(intervals, biases, moments.mean, moments.variance / moments.count, request.measures)
         spent = request.budget - budget + min(math.ceil(scenarios * cost), budget)
         covers = SAMPLING if self.is_fixed or warnings else SAMPLING_AND_BIAS
         drawn = scenarios + (pilot.scenarios if pilot else 0)

@@ -38,7 +38,7 @@ def _compiled(source: str) -> Any:
     module = sys.modules[name] = types.ModuleType(name)
     vars(module).update({key: value for key, value in vars(functions).items() if not key.startswith("_")})
     exec(compile(source, filename, "exec"), vars(module))
-    return compiled.kernel(module.kernel)
+    return compiled.kernel(module.kernel, interleaves=True)
 
 
 def _kept(path: Path, source: str) -> Path:

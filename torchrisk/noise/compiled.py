@@ -5,13 +5,15 @@ A kernel's cache is renewed only when its own file changes: after a change here,
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numba
 import numpy as np
 import torch
+from llvmlite import binding as llvm
 from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
 from numpy import float32, int32
 from numpy.typing import NDArray
 from torch import Tensor
@@ -41,12 +43,26 @@ class _Cache(FunctionCache):
             super().save_overload(*arguments)
 
 
-def kernel(function: Callable[..., Any], *, reorders_sums: bool = False) -> Any:
+def kernel(function: Callable[..., Any], *, reorders_sums: bool = False, interleaves: bool = False) -> Any:
+    """One that `interleaves` takes four vectors through a loop together, so that long chains of steps overlap."""
     options = OPTIONS | {"fastmath": {"contract", "reassoc"}} if reorders_sums else OPTIONS
     compiled: Any = numba.njit(**options)(function)
     with contextlib.suppress(RuntimeError):  # A read-only install with no cache folder compiles in each process.
         compiled._cache = _Cache(function)
+    if interleaves:
+        compiled.compile = _interleaving()(compiled.compile)
     return compiled
+
+
+@contextlib.contextmanager
+def _interleaving() -> Iterator[None]:
+    """Numba has no option for it. LLVM's holds for the whole process, so no other thread may compile meanwhile."""
+    with global_compiler_lock:
+        llvm.set_option("", "-force-vector-interleave=4")
+        try:
+            yield
+        finally:
+            llvm.set_option("", "-force-vector-interleave=0")
 
 
 def suits(*tensors: Tensor) -> bool:

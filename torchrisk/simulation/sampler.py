@@ -190,8 +190,14 @@ class Sampler:
     ) -> list[Output]:
         """`work` on each block of fresh scenarios, with a stream for its inner samples."""
 
+        def fresh(block: range) -> Tensor:
+            return self.problem.scenarios(len(block), stream.child("outer", block.start).noise())
+
+        # A few scenarios take as many small operations as many do, and threads wait for each other at every one.
+        together = fresh(range(blocks[-1].stop)) if blocks[-1].stop <= self.scenarios_in_block else None
+
         def task(block: range) -> Output:
-            scenarios = self.problem.scenarios(len(block), stream.child("outer", block.start).noise())
+            scenarios = fresh(block) if together is None else together[block.start : block.stop]
             return work(scenarios, stream.child("inner", block.start))
 
         return list(self.run(stage, task, blocks))
