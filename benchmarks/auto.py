@@ -31,7 +31,15 @@ FOLDER = Path("runs/auto-benchmark", hashlib.sha256(SOURCE).hexdigest()[:12])
 ONE_THREAD = tr.LocalEngine(1)
 WAYS = {"splines": tr.Auto(), "quadratic": tr.Auto(proxy=tr.Polynomials(2) + tr.CrossTerms(2))}
 NAMES = "VaR 99%", "ES 97.5%", "probability", "excess loss"
-BOOKS, SEEDS = 20, 200
+BOOKS, SEEDS, TRIALS = 20, 200, 30
+BEST_PUBLISHED = {
+    "gaussian": 2.5e-8,
+    "put": 4.7e-8,
+    "barrier": 3.1e-8,
+    "ex10": 1.2e-5,
+    "ex10e": 4.5e-6,
+    "ex100": 5.5e-5,
+}
 
 
 def trials(name: str, problem: Callable[[], Any], measures: Sequence[Any], count: int, **settings: Any) -> np.ndarray:
@@ -62,14 +70,13 @@ def four_measures(case: str) -> dict[Any, float]:
 
 def accuracy() -> None:
     def rows() -> Iterator[Sequence[object]]:
-        cases = [("gaussian", 2.5e-8, 20), ("put", 4.7e-8, 20), ("barrier", 7.7e-8, 20)]
-        for case, paper, count in [*cases, ("ex10", 1.7e-5, 30), ("ex10e", 8.1e-6, 15), ("ex100", 7.1e-5, 8)]:
+        for case, paper in BEST_PUBLISHED.items():
             is_probability = case in ("gaussian", "put")
             measure, truth = list(four_measures(case).items())[2 if is_probability else 3]
             budget = 4e6 if is_probability else 5e6
-            found = trials(f"mse-{case}", functools.partial(experiment, case), [measure], count, budget=budget)[0]
+            found = trials(f"mse-{case}", functools.partial(experiment, case), [measure], TRIALS, budget=budget)[0]
             gain = paper / np.square(found - truth).mean()
-            yield case, measure.name, count, scientific(paper), mse(found[:, 0] - truth), f"{gain:,.0f}"
+            yield case, measure.name, TRIALS, scientific(paper), mse(found[:, 0] - truth), f"{gain:,.0f}"
 
     print_table(("case", "measure", "seeds", "paper's MSE", "`auto`", "times less"), rows())
     # With no exact answer, longer runs stand for it. All share one value today, whose error is left out.

@@ -1,6 +1,10 @@
-"""Uniform nested sampling on the regression paper's examples, beside its Table 1 and beside theory."""
+"""Uniform nested sampling on the regression paper's examples, beside its Table 1 and beside theory.
+
+python benchmarks/uniform.py [CASE ...]
+"""
 
 import math
+import sys
 from collections.abc import Iterator
 
 import torch
@@ -18,6 +22,7 @@ TABLE_1 = {
     "ex10": (306.8763, 0.357, 1.4e-2),
     "ex10e": (278.8783, 1.674, 1.4e-3),
     "ex100": (876.8636, 1.674, 1.5e-2),
+    "himalayan": (0.1622, 1.0, 9.6e-10),
 }
 
 
@@ -41,8 +46,13 @@ def predicted_mse(name: str, threshold: float, scenarios: int) -> float:
 
 
 def nested_rows() -> Iterator[tuple[object, ...]]:
-    for name, (threshold, beta, published) in TABLE_1.items():
-        problem, truth, measure = experiment(name), CASES[name]["excess_loss"][str(threshold)], tr.ExcessLoss(threshold)
+    for name in sys.argv[1:] or TABLE_1:
+        threshold, beta, published = TABLE_1[name]
+        problem, measure, is_exact = experiment(name), tr.ExcessLoss(threshold), name != "himalayan"
+        if is_exact:
+            truth = CASES[name]["excess_loss"][str(threshold)]
+        else:
+            truth = tr.estimate(problem, measure, estimator=tr.Auto(scenarios=2**20), budget=4e7).measures[0].estimate
         scenarios = round(beta * BUDGET ** (2 / 3))
         measured = (
             mse(
@@ -57,7 +67,7 @@ def nested_rows() -> Iterator[tuple[object, ...]]:
             name,
             f"{scenarios:,}",
             scientific(published),
-            scientific(predicted_mse(name, threshold, scenarios)),
+            scientific(predicted_mse(name, threshold, scenarios)) if is_exact else "",
             *measured,
         )
 

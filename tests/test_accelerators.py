@@ -1,5 +1,8 @@
 """Whole runs on a pretend accelerator, and on one that runs out of memory."""
 
+from unittest import mock
+
+import lightning
 import pytest
 import torch
 
@@ -7,6 +10,11 @@ import torchrisk as tr
 from tests.pretend import DEVICE, pretending
 from tests.support import assert_covers, problem_of, sample_contract, two_assets
 from torchrisk import instruments, memory
+from torchrisk.noise import Stream
+from torchrisk.simulation.devices import resolve_device
+from torchrisk.simulation.training_targets import training_targets
+from torchrisk.training import trainer
+from torchrisk.training.settings import trainer_settings
 
 ESTIMATORS = [
     tr.Auto,
@@ -118,3 +126,23 @@ def test_americans_baskets_and_autocallables_keep_to_the_device(pricing):
         there = shortfall("meta")
     here = shortfall("cpu")
     assert_covers(there, here.estimate, slack=here.high - here.low)
+
+
+def test_plain_cuda_is_the_current_gpu_by_its_index(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 2)
+    assert [resolve_device(name).index for name in ("cuda", "cuda:3")] == [2, 3]
+
+
+def test_ddp_on_one_gpu_trains_on_that_one(monkeypatch, caplog):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(lightning, "Trainer", made := mock.MagicMock())
+    trainer.fit(mock.MagicMock(), trainer_settings({"strategy": "ddp"}), torch.device("cuda:0"))
+    assert [made.call_args.kwargs[key] for key in ("accelerator", "devices", "strategy")] == ["cuda", [0], "auto"]
+    assert "asks for 2 GPUs, but torch finds 1" in caplog.text
+
+
+def test_running_out_of_memory_is_no_failure_of_autograd():
+    targets, scenarios = training_targets(Cramped(0), Stream(1)), torch.zeros(4, 1, dtype=torch.float64)
+    with pytest.raises(torch.OutOfMemoryError):
+        targets.losses_and_gradients(scenarios, Stream(2).noise())

@@ -18,9 +18,9 @@ class SimulationError(RuntimeError):
 def is_out_of_memory(error: BaseException) -> bool:
     """On a CPU, torch raises a plain RuntimeError, and so does Python for a thread with no room for its stack."""
     signs = "can't allocate memory", "not enough memory", "bad_alloc", "out of memory", "can't start new thread"
-    return isinstance(error, MemoryError) or (
-        isinstance(error, RuntimeError) and any(map(str(error).__contains__, signs))
-    )
+    # A GPU's error goes by its name, since this module must not import torch.
+    is_said = type(error).__name__ == "OutOfMemoryError" or any(map(str(error).__contains__, signs))
+    return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and is_said)
 
 
 def out_of_memory_message(error: BaseException) -> str:

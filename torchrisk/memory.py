@@ -75,9 +75,7 @@ def within_memory(run: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
             try:
                 return run(*arguments, **settings)
             except RuntimeError as error:
-                if isinstance(error, SimulationError) or not (
-                    isinstance(error, torch.OutOfMemoryError) or is_out_of_memory(error)
-                ):
+                if isinstance(error, SimulationError) or not is_out_of_memory(error):
                     raise
                 if not isinstance(error, torch.OutOfMemoryError):
                     # A CPU's blocks are small already.

@@ -76,9 +76,9 @@ def test_routes_stay():
 
 
 def has_changed(name):
-    """A page that still begins with its released examples runs them in the tests of the docs."""
-    page, then = ROOT / ("README.md" if name == "README" else f"docs/{name}.md"), list(examples(PAGES[name]))
-    return not page.exists() or list(examples(page.read_text()))[: len(then)] != then
+    """A released page's examples need no run of their own if today's docs still have them all."""
+    today = [own for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")) for own in examples(page.read_text())]
+    return any(own not in today for own in examples(PAGES[name]))
 
 
 def test_documented_examples_still_run(tmp_path, monkeypatch):

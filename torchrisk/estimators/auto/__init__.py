@@ -1,4 +1,4 @@
-"""The default estimator: a proxy, corrected by nested sampling. docs/auto.md derives it."""
+"""The default estimator: a proxy, corrected by nested sampling. docs/estimators.md derives it."""
 
 from torchrisk.estimators.auto.estimator import Auto
 

@@ -37,7 +37,7 @@ def outcome_of(reached: RoundResult, rounds: Rounds, sampler: Sampler, request: 
     figures = [figure(measure, pool, correction, request.confidence) for measure in request.measures]
     intervals = [item.interval for item in figures]
     details: dict[str, Any] = {"rounds": rounds.count, "fresh_scenarios": pool.losses.numel()}
-    where = ", drawn mostly from the tail" * reached.is_tilted
+    where = ", drawn mostly from the tail" * reached.is_tilted + ", in strata" * pool.is_stratified
     warnings: list[str] = []
     covers, proxy = SAMPLING_AND_BIAS, None
     if fit is None or correction is None:

@@ -1,16 +1,20 @@
 """The second step: the proxy's loss in many weighted scenarios."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from scipy import special
 from torch import Tensor
 
+from torchrisk.estimators.auto.strata import LEAST_POOL, find_strata
+from torchrisk.estimators.auto.tilting import threshold_of
 from torchrisk.estimators.base import require_finite
 from torchrisk.estimators.integration import SCRAMBLES
-from torchrisk.measures import LossDistribution
+from torchrisk.measures import ExcessLoss, ExpectedShortfall, LossDistribution, LossProbability, Measure
+from torchrisk.measures.expectations import MeanOf
 from torchrisk.memory import block_size
 from torchrisk.noise import Noise
 from torchrisk.noise.sobol import Scrambles
@@ -38,6 +42,7 @@ class Pool:
     """[scrambles, kept, factors]"""
     extras: Tensor
     """[scrambles, kept, extras]"""
+    is_stratified: bool = False
 
     @cached_property
     def distribution(self) -> LossDistribution:
@@ -70,16 +75,29 @@ class Pool:
 
 
 def fill_pool(
-    sampler: Sampler, draw: Scenarios, width: int, loss: Callable[[Tensor], Tensor], tilt: Tilt | None, count: int
+    sampler: Sampler,
+    draw: Scenarios,
+    width: int,
+    loss: Callable[[Tensor], Tensor],
+    tilt: Tilt | None,
+    count: int,
+    measures: Sequence[Measure] = (),
 ) -> Pool:
-    """A pool of `count` scenarios, a power of two. `draw` gives `width` columns in all."""
+    """A pool of `count` scenarios, a power of two. `draw` gives `width` columns in all.
+
+    A large one is stratified, if that helps the `measures`.
+    """
     sampler.require_room(count, 80)
+    # In one or two dimensions, Sobol points are stratified already.
+    may_gain = measures and count >= LEAST_POOL and tilt is not None and len(tilt.shift) > 2
+    strata = find_strata(sampler, loss, tilt) if may_gain and tilt is not None else None
     points = count // SCRAMBLES
     kept = min(max(1 << (_MOST_KEPT_NUMBERS // width).bit_length() >> 1, _LEAST_KEPT), _MOST_KEPT, count) // SCRAMBLES
     # A block holds part of one scramble, or several whole ones.
     size = min(sampler.scenarios_in_block, count)
 
-    def work(block: range) -> tuple[Tensor, Tensor, list[Tensor]]:
+    def work(block: range) -> tuple[Tensor, Tensor, Tensor | None, list[Tensor]]:
+        places = None
         scramble, start = divmod(block.start, points)
         span = range(start, start + min(size, points))
         streams = [sampler.stream.child("pool", scramble + at) for at in range(size // len(span))]
@@ -88,17 +106,33 @@ def fill_pool(
             weights = torch.ones(size, dtype=torch.float64, device=sampler.stream.device)
         else:
             normals, weights = tilt.draw(streams, span)
+            places = None if strata is None else strata.of(normals)
             columns = draw(size, GivenNormals(normals, streams[0].child("rest", start)))
         # Scenarios come as the transposes of contiguous columns, which are quickest to join as they lie.
         firsts = (own.T.unflatten(1, (len(streams), len(span)))[..., : kept - start] for own in columns if start < kept)
-        return loss(columns[0]), weights, [own.flatten(1).contiguous() for own in firsts]
+        return loss(columns[0]), weights, places, [own.flatten(1).contiguous() for own in firsts]
 
     size = min(size, kept) if size < points else size
-    losses, weights, columns = zip(*sampler.run("Integrating", work, spans(count, size)), strict=True)
+    losses, weights, places, columns = zip(*sampler.run("Integrating", work, spans(count, size)), strict=True)
     all_losses, all_weights = (torch.cat(pieces).view(SCRAMBLES, -1) for pieces in (losses, weights))
     require_finite(all_losses.flatten())
     candidates, extras = (
         torch.cat(pieces, dim=1).T.unflatten(0, (SCRAMBLES, kept))
         for pieces in zip(*filter(None, columns), strict=True)
     )
-    return Pool(all_losses, all_weights.div_(all_weights.mean(dim=1, keepdim=True)), candidates, extras)
+    pool = Pool(all_losses, all_weights.div_(all_weights.mean(dim=1, keepdim=True)), candidates, extras)
+    exact = None if strata is None else strata.reweighted(pool.weights, torch.cat(places).view(SCRAMBLES, -1))
+    return pool if exact is None else _steadier(pool, replace(pool, weights=exact, is_stratified=True), measures)
+
+
+def _steadier(plain: Pool, stratified: Pool, measures: Sequence[Measure]) -> Pool:
+    """Strata can spoil a Sobol net's own cancellation. They must halve the variance, which chance seldom does."""
+    step = plain.losses.numel() // 2**16
+    rough = LossDistribution(plain.losses.flatten()[:: step + 1], plain.weights.flatten()[:: step + 1])
+    ratios = []
+    for measure in measures:
+        tail = ExcessLoss if isinstance(measure, ExpectedShortfall) else LossProbability
+        mean = measure if isinstance(measure, MeanOf) else tail(threshold_of(measure, rough) or 0.0)
+        before, after = (float(own.means(mean.integrand).var()) + 1e-300 for own in (plain, stratified))
+        ratios.append(math.log(after) - math.log(before))
+    return stratified if sum(ratios) < len(ratios) * math.log(0.5) else plain

@@ -72,7 +72,7 @@ class Rounds:
             return known if fit is None else known + fit.quick(scenarios)
 
         tilt = None if self._dimensions is None else find_tilt(sampler, loss, self._dimensions, self._measures)
-        pool = fill_pool(sampler, self._draw, self._width, loss, tilt, scenarios)
+        pool = fill_pool(sampler, self._draw, self._width, loss, tilt, scenarios, self._measures)
         self.scenarios += scenarios
         scale = tail_scale(pool, self._measures)
         is_tilted = tilt is not None and bool(tilt.shift.any() or (tilt.scale != 1).any())

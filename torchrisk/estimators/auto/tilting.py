@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchrisk.estimators.base import require_finite
 from torchrisk.measures import ExcessLoss, ExpectedShortfall, LossDistribution, LossProbability, Measure, ValueAtRisk
+from torchrisk.noise import Stream
 from torchrisk.noise.tilted import GivenNormals, Tilt
 from torchrisk.simulation import Sampler
 
@@ -38,16 +39,22 @@ def threshold_of(measure: Measure, distribution: LossDistribution) -> float | No
     return measure.threshold if isinstance(measure, LossProbability | ExcessLoss) else None
 
 
+def losses_at(sampler: Sampler, loss: Callable[[Tensor], Tensor], normals: Tensor, stream: Stream) -> Tensor:
+    """The `loss` [points] in the scenarios that `normals` [dimensions, points] give."""
+    blocks = enumerate(normals.split(sampler.scenarios_in_block, dim=1))
+    noises = ((block.shape[1], GivenNormals(block.clone(), stream.child(place))) for place, block in blocks)
+    losses = torch.cat([loss(sampler.problem.scenarios(count, noise)) for count, noise in noises])
+    require_finite(losses)
+    return losses
+
+
 def find_tilt(sampler: Sampler, loss: Callable[[Tensor], Tensor], dimensions: int, measures: Sequence[Measure]) -> Tilt:
     """The cross-entropy method: each round matches the normals' means and variances in the tails of the last."""
     tilt = Tilt.none(dimensions, sampler.stream)
     for number in range(_ROUNDS):
         stream = sampler.stream.child("tilt", number)
         normals, weights = tilt.draw(stream, range(_POINTS))
-        blocks = enumerate(normals.split(sampler.scenarios_in_block, dim=1))
-        noises = ((block.shape[1], GivenNormals(block.clone(), stream.child(place))) for place, block in blocks)
-        losses = torch.cat([loss(sampler.problem.scenarios(count, noise)) for count, noise in noises])
-        require_finite(losses)
+        losses = losses_at(sampler, loss, normals, stream)
         distribution = LossDistribution(losses, weights)
         thresholds = [threshold for item in measures if (threshold := threshold_of(item, distribution)) is not None]
         if not thresholds:
