@@ -90,7 +90,7 @@ class RiskNeutralPaths:
                 self.dimensions += processes[lane].normals
         self.width = max(self.dimensions, 1)
         self._stages = self._smoothing(processes) if smooth_first else [], self._correlation(model)
-        self._mixes = [Mixing(*own, dtype, device) for stage in self._stages for own in stage]
+        self._mixes = [Mixing(rows, matrix, dtype, device) for stage in self._stages for rows, matrix in stage]
         self.steps = sum(map(len, self._rows))
         self.mixed_width = math.prod(max((len(rows[0]) for rows, _ in own), default=1) for own in self._stages)
         """The most independent normals that go into one of a step's."""

@@ -23,6 +23,7 @@ from torchrisk.tensors import Rows
 
 # A kernel holds no payoffs, so its blocks can be longer. The torch code must still be able to take them over.
 _KERNEL_SAVING = 4
+_MOST_IN_ONE_SUM = 4096
 
 
 class PathPricer:
@@ -67,12 +68,25 @@ class PathPricer:
         """Each part [parts, scenarios, samples], or each group."""
         return self._summed(scenarios, samples, noise, "group" if by_group else "part")
 
+    def part_means(self, scenarios: Tensor, samples: int, noise: Noise) -> tuple[Tensor, Tensor]:
+        """Each part's mean [parts, scenarios], and the samples of their sum [scenarios, samples].
+
+        On a CPU only one batch's samples are held at a time, so a block may be long however many parts there are.
+        """
+        pairs = [own.part_means(scenarios, samples, noise, self._counts["part"]) for own, _ in self._currencies]
+        means, total = (self._in_one_currency(column, scenarios) for column in zip(*pairs, strict=True))
+        return means[..., 0], total[0]
+
     def _summed(self, scenarios: Tensor, samples: int, noise: Noise, by: str) -> Tensor:
-        totals = []
-        for own, pairs in self._currencies:
-            total = own.summed(scenarios, samples, noise, by, self._counts[by])
-            totals.append(converted(total, pairs, scenarios.T[..., None].to(total.dtype)) if pairs else total)
-        return sum(totals[1:], totals[0])
+        totals = [own.summed(scenarios, samples, noise, by, self._counts[by]) for own, _ in self._currencies]
+        return self._in_one_currency(totals, scenarios)
+
+    def _in_one_currency(self, amounts: Sequence[Tensor], scenarios: Tensor) -> Tensor:
+        first, *rest = (
+            converted(own, pairs, scenarios.T[..., None].to(own.dtype)) if pairs else own
+            for own, (_, pairs) in zip(amounts, self._currencies, strict=True)
+        )
+        return sum(rest, first)
 
 
 class _Currency:
@@ -122,10 +136,31 @@ class _Currency:
         if is_lone and self._batches[0].kernel.add(fields, scenarios.T, None):
             return fields["price"]
         total = scenarios.new_zeros(rows, len(scenarios), samples, dtype=self._dtype)
-        for batch in self._batches:
-            if not (is_plain and batch.kernel.add(fields | {"total": total}, scenarios.T, by)):
+        if rows > 1 or self._positions <= _MOST_IN_ONE_SUM:
+            for batch in self._batches:
                 batch.add(fields, scenarios.T, total, by)
-        return total
+            return total
+        # Adding so many positions to one running sum would lose its last digits.
+        exact = torch.zeros_like(total, dtype=torch.float64)
+        for batch in self._batches:
+            batch.add(fields, scenarios.T, total, by)
+            exact, total = exact + total, torch.zeros_like(total)
+        return exact.to(self._dtype)
+
+    def part_means(self, scenarios: Tensor, samples: int, noise: Noise, parts: int) -> tuple[Tensor, Tensor]:
+        """[parts, scenarios, 1] and [1, scenarios, samples]"""
+        if not scenarios.is_cpu or len(self._batches) < 2:
+            each = self.summed(scenarios, samples, noise, "part", parts)
+            return each.mean(dim=2, keepdim=True), each.sum(dim=0, keepdim=True)
+        fields, zeros = self._paths.sample(scenarios.T, samples, noise), scenarios.new_zeros
+        means = zeros(parts, len(scenarios), 1, dtype=self._dtype)
+        total = zeros(1, len(scenarios), samples, dtype=self._dtype)
+        for batch in self._batches:
+            each = zeros(len(batch.parts), len(scenarios), samples, dtype=self._dtype)
+            batch.add(fields, scenarios.T, each, "position")
+            means.index_add_(0, batch.parts, each.mean(dim=2, keepdim=True))
+            total += each.sum(dim=0)
+        return means, total
 
 
 def seen_fields(batch: Batch, model: Model) -> list[str]:
@@ -161,6 +196,7 @@ class _Payoffs:
         by_leg = torch.tensor(rows).permute(1, 2, 0)
         weights = -scale * batch.units * torch.exp(-model.interest(batch.time, tables.expiries))
         targets = {by: torch.tensor([to[at] for at in batch.members]) for by, to in sums.items()}
+        targets["position"], self.parts = torch.arange(len(batch)), targets["part"]
         self.kernel = PayoffKernel(self._timeline, by_leg, weights, targets)
         self._given = by_leg, weights, targets
 
@@ -172,6 +208,10 @@ class _Payoffs:
         return rows, weights.to(tables.device, tables.dtype), {by: own.to(tables.device) for by, own in targets.items()}
 
     def add(self, fields: Mapping[str, Tensor], factors: Tensor, total: Tensor, by: str) -> None:
+        """Add the payoffs to the rows of `total` that they have in the sum named `by`."""
+        is_plain = suits_as_is(fields["price"]) and not factors.requires_grad
+        if is_plain and self.kernel.add({**fields, "total": total}, factors, by):
+            return
         positions, (rows, weights, targets) = Positions(self._timeline.batch, Everything(factors)), self._tables
 
         def observed(name: str, leg: int) -> Tensor:

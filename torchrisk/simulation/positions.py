@@ -48,6 +48,10 @@ class PositionLosses:
         """Samples of the rest [simulated, scenarios, samples]."""
         return self._paths.split_losses(scenarios, samples, noise)
 
+    def simulated_means(self, scenarios: Tensor, samples: int, noise: Noise) -> tuple[Tensor, Tensor]:
+        """Their means [simulated, scenarios], and the samples of their sum [scenarios, samples]."""
+        return self._paths.part_means(scenarios, samples, noise)
+
 
 def _label(position: Position) -> str:
     kind = type(position.instrument)

@@ -1,7 +1,7 @@
 """The third step: nested samples in the chosen scenarios, and how many to take in each."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -16,8 +16,11 @@ from torchrisk.estimators.base import require_finite
 from torchrisk.measures import Measure
 from torchrisk.noise import Noise, Stream
 from torchrisk.simulation import Sampler
-from torchrisk.simulation.quiet import Draw, grouped_net_means
+from torchrisk.simulation.quiet import grouped_net_means
 from torchrisk.tensors import spans
+
+Shares = Callable[[Tensor, int, Noise], tuple[Tensor, Tensor]]
+"""Draws the means of some shares of the loss [shares, scenarios], and samples of their sum [scenarios, samples]."""
 
 LEAST_SCENARIOS = 128
 _BLOCKS_IN_STEP = 64
@@ -88,7 +91,7 @@ class Correction:
         return self.noise * (self.samples / samples) ** (min(max(rate, 1), 2) / 2)
 
 
-def correct(sampler: Sampler, draw: Draw, selection: Selection, samples: int, stage: str) -> Iterator[Correction]:
+def correct(sampler: Sampler, draw: Shares, selection: Selection, samples: int, stage: str) -> Iterator[Correction]:
     """Corrections from ever more of the selection, the last from all of it. Each scramble has its own inner noise."""
     pool, count, stream = selection.pool, len(selection), sampler.stream.child(stage)
     scenarios, proxies = selection.of(pool.candidates), selection.proxies
@@ -96,9 +99,8 @@ def correct(sampler: Sampler, draw: Draw, selection: Selection, samples: int, st
     shares: Tensor | None = None
 
     def with_spread(scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
-        losses = draw(scenarios, samples, noise)
-        total = losses[0] if len(losses) == 1 else losses.sum(dim=0)
-        return torch.cat([losses.mean(dim=2), total.var(dim=1, correction=0)[None]]).unsqueeze(-1)
+        means, total = draw(scenarios, samples, noise)
+        return torch.cat([means, total.var(dim=1, correction=0)[None]]).unsqueeze(-1)
 
     def work(task: tuple[int, dict[Stream, Tensor]]) -> Tensor:
         counts = {own.child(task[0]): len(rows) for own, rows in task[1].items()}

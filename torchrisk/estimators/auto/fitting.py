@@ -22,7 +22,7 @@ from torchrisk.training.normal_equations import Statistics, accumulate
 from torchrisk.training.smoothing import solve_smoothly
 from torchrisk.training.sources import Block
 
-_PILOT = 2**12
+_PILOT, _LEAST_PILOT, _MOST_PILOT_NUMBERS = 2**12, 2**9, 2**23
 _FEWEST_SCENARIOS = 1500
 _SCENARIOS_A_FUNCTION = 10
 _MOST_NETWORK_SAMPLES = 2**21
@@ -88,7 +88,8 @@ def design(sampler: Sampler, basis: Basis, dimensions: int | None, budget: int) 
 
     Larger nets are less noisy, but many factors or functions need many scenarios.
     """
-    pilot = wide_scenarios(sampler, dimensions, sampler.stream.child("fit"), range(_PILOT))
+    count = min(max(1 << (_MOST_PILOT_NUMBERS // sampler.scenario_width).bit_length() >> 1, _LEAST_PILOT), _PILOT)
+    pilot = wide_scenarios(sampler, dimensions, sampler.stream.child("fit"), range(count))
     # Only a basis from outside can want closed-form prices, which take time to set up.
     prices = None if isinstance(basis, Splines) else training_targets(sampler.original, sampler.stream).prices
     factors = _most_factors(sampler)

@@ -126,7 +126,7 @@ def fill_pool(
 
 
 def _steadier(plain: Pool, stratified: Pool, measures: Sequence[Measure]) -> Pool:
-    """Strata can spoil a Sobol net's own cancellation. They must halve the variance, which chance seldom does."""
+    """The one whose scrambles agree better, since strata can spoil a Sobol net's own cancellation."""
     step = plain.losses.numel() // 2**16
     rough = LossDistribution(plain.losses.flatten()[:: step + 1], plain.weights.flatten()[:: step + 1])
     ratios = []
@@ -135,4 +135,4 @@ def _steadier(plain: Pool, stratified: Pool, measures: Sequence[Measure]) -> Poo
         mean = measure if isinstance(measure, MeanOf) else tail(threshold_of(measure, rough) or 0.0)
         before, after = (float(own.means(mean.integrand).var()) + 1e-300 for own in (plain, stratified))
         ratios.append(math.log(after) - math.log(before))
-    return stratified if sum(ratios) < len(ratios) * math.log(0.5) else plain
+    return stratified if sum(ratios) < 0 else plain

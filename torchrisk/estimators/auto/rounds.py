@@ -25,6 +25,8 @@ _MOST_FIT, _MOST_CHECK = 2**26, 2**24
 # Of positions times scenarios: in one block of samples, and held for the contributions.
 _MOST_IN_BLOCK, _MOST_HELD = 2**22, 2**24
 _MOST_CHOSEN = 2**15
+# A CPU holds one batch of positions at a time. Counting several keeps its samples in the cache.
+_HELD_ON_A_CPU = 2048
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,8 @@ class Rounds:
             known = sampler.problem.known_loss(scenarios)
             return known if fit is None else known + fit.quick(scenarios)
 
-        tilt = None if self._dimensions is None else find_tilt(sampler, loss, self._dimensions, self._measures)
+        dimensions = self._dimensions
+        tilt = None if dimensions is None else find_tilt(sampler, loss, dimensions, self._measures, scenarios)
         pool = fill_pool(sampler, self._draw, self._width, loss, tilt, scenarios, self._measures)
         self.scenarios += scenarios
         scale = tail_scale(pool, self._measures)
@@ -108,6 +111,10 @@ class Rounds:
         scenarios = self._sampler.problem.scenarios(count, noise)
         return scenarios, scenarios[:, :0]
 
+    def _one_share(self, scenarios: Tensor, samples: int, noise: Noise) -> tuple[Tensor, Tensor]:
+        losses = self._total(scenarios, samples, noise)
+        return losses.mean(dim=2), losses[0]
+
     def _most_chosen(self, pool: Pool) -> int:
         held = _MOST_HELD // (1 if self.positions is None else len(self.positions))
         return min(len(pool.losses) * pool.kept // 2, max(held, 2 * LEAST_SCENARIOS))
@@ -119,11 +126,11 @@ class Rounds:
     def _correct(
         self, sampler: Sampler, start: RoundResult, count: int, samples: int, stage: str
     ) -> Iterator[RoundResult]:
-        draw, before = self._total, self.inner_samples
+        draw, before = self._one_share, self.inner_samples
         if self.positions is not None:
-            sampler, draw = copy.copy(sampler), self.positions.simulated_losses
-            most = max(_MOST_IN_BLOCK // len(self.positions.simulated), 64)
-            sampler.samples_in_block = min(sampler.samples_in_block, most)
+            sampler, draw, held = copy.copy(sampler), self.positions.simulated_means, len(self.positions.simulated)
+            held = min(held, _HELD_ON_A_CPU) if sampler.stream.device.type == "cpu" else held
+            sampler.samples_in_block = min(sampler.samples_in_block, max(_MOST_IN_BLOCK // held, 64))
         for correction in correct(sampler, draw, start.wide.first(count), samples, stage):
             self.inner_samples = before + correction.inner_samples
             yield replace(start, correction=correction)

@@ -12,7 +12,7 @@ from torchrisk.noise.tilted import GivenNormals, Tilt
 from torchrisk.simulation import Sampler
 
 _PROBE = 61
-_POINTS = 2**12
+_POINTS, _POOL_A_POINT, _MOST_NUMBERS = 2**12, 128, 2**24
 _ROUNDS = 3
 _LEAST_TAIL = 200
 _WIDEST = 3.0
@@ -48,12 +48,18 @@ def losses_at(sampler: Sampler, loss: Callable[[Tensor], Tensor], normals: Tenso
     return losses
 
 
-def find_tilt(sampler: Sampler, loss: Callable[[Tensor], Tensor], dimensions: int, measures: Sequence[Measure]) -> Tilt:
-    """The cross-entropy method: each round matches the normals' means and variances in the tails of the last."""
+def find_tilt(
+    sampler: Sampler, loss: Callable[[Tensor], Tensor], dimensions: int, measures: Sequence[Measure], pool: int = 0
+) -> Tilt:
+    """The cross-entropy method: each round matches the normals' means and variances in the tails of the last.
+
+    A larger `pool` of scenarios pays for larger rounds.
+    """
     tilt = Tilt.none(dimensions, sampler.stream)
+    points = max(_POINTS, min(pool // _POOL_A_POINT, 1 << (_MOST_NUMBERS // dimensions).bit_length() >> 1))
     for number in range(_ROUNDS):
         stream = sampler.stream.child("tilt", number)
-        normals, weights = tilt.draw(stream, range(_POINTS))
+        normals, weights = tilt.draw(stream, range(points))
         losses = losses_at(sampler, loss, normals, stream)
         distribution = LossDistribution(losses, weights)
         thresholds = [threshold for item in measures if (threshold := threshold_of(item, distribution)) is not None]
