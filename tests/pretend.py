@@ -15,7 +15,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
-from torchrisk.noise import gpu
+from torchrisk.kernels import triton_scan
+from torchrisk.noise import draws, gpu
 
 aten, DEVICE = torch.ops.aten, torch.device("meta")
 SYNCS = {aten._local_scalar_dense, aten.nonzero, aten._unique2, aten.masked_select, aten.equal, aten.bincount}
@@ -133,5 +134,16 @@ def pretending(*, triton=False):
         return True
 
     kernels = mock.patch.multiple(gpu, has_kernels=lambda device: device == DEVICE, launch=launch)
-    with kernels if triton else contextlib.nullcontext(), _Constructors(), audit:
+    with kernels if triton else contextlib.nullcontext(), _fresh_tables(), _Constructors(), audit:
         yield audit
+
+
+@contextlib.contextmanager
+def _fresh_tables():
+    """Tables are kept by device, and true meta tensors have the same one."""
+    tables = draws._held_directions, draws._byte_sums, draws._reversed_halves, triton_scan._number
+    with contextlib.ExitStack() as stack:
+        for table in tables:
+            table.cache_clear()
+            stack.callback(table.cache_clear)
+        yield

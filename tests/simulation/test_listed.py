@@ -75,7 +75,8 @@ def test_hedges_never_lose_more_than_they_can(low, gap, expiry, vol, rate, ex_da
         ([(item, -size) for item, size in calls], -gap * math.exp(rate * 0.04) - amount),
     ]
     # An option that has expired or been exercised leaves shares, which have their own risk from then on.
-    is_whole = expiry >= 0.04 and not (amount and ex_date < 0.04)
+    # Exercise follows the boundary at today's vol, so at the horizon it is the best choice only if vols are still.
+    is_whole = expiry >= 0.04 and not (amount and (ex_date < 0.04 or (ex_date == 0.04 and vol_of_vol)))
     for book, floor in floors if is_whole else floors[:2]:
         problem = problem_of(model, *book, horizon=min(0.04, expiry))
         assert losses(problem).max() <= problem.value - floor + 0.01, book

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
 from numpy.polynomial.chebyshev import chebpts1, chebvander
-from scipy import sparse
 from torch import Tensor
 
 from torchrisk.exposure.timeline import Paths, Timeline, hermite_weights
@@ -68,7 +68,7 @@ class CashFlows:
         weights, table = np.zeros((changes.shape[1], len(spans), self._count, self.width)), None
         for at in range(len(spans)):
             if table is None or self._spreads.any():
-                table = sparse.csr_array(
+                table = scipy.sparse.csr_array(
                     (self._with_spreads(at), (sets[self._members], self._places)), (self._count, len(self._times))
                 )
             own = table @ (changes[:, :, None] * self._basis(at)[:, None]).reshape(len(changes), -1)

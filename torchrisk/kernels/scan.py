@@ -78,7 +78,6 @@ class Scan:
         firsts = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
         self.tables = firsts, numbers, places, terms
         """Where each lane's steps begin, and each step's kind, rows and constants."""
-        self._tables = [own.numpy() for own in self.tables]
 
     def __call__(self, arrays: Mapping[str, Tensor], first: First) -> None:
         """Run on a CPU, on contiguous float32 `arrays` [rows, scenarios, samples]."""
@@ -86,10 +85,11 @@ class Scan:
         starts = []
         for value in map(first, self.carried):
             values = value.numpy()[..., 0] if isinstance(value, Tensor) else np.full((1, 1), value)
-            starts.append(np.empty((len(self._tables[0]) - 1, values.shape[1]), np.float32))
+            starts.append(np.empty((len(self.tables[0]) - 1, values.shape[1]), np.float32))
             starts[-1][:] = values
         rows, carry = (arrays[name].numpy().ravel() for name in self.arrays), np.empty(self._held, np.float32)
-        compiled_kernel(self._source)(scenarios * samples, samples, *self._tables, carry, *rows, *starts)
+        tables = (own.numpy() for own in self.tables)
+        compiled_kernel(self._source)(scenarios * samples, samples, *tables, carry, *rows, *starts)
 
 
 def traced(

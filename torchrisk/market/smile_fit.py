@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import optimize
 
 from torchrisk.market import dupire
 from torchrisk.market.dupire import Doubles
@@ -105,7 +105,7 @@ class SmileFitter:
 
         bounds = math.log(_LEAST_VOL), math.log(_MOST_VOL)
         first = first.clip(bounds[0] + 0.1, bounds[1] - 0.1)
-        point = optimize.least_squares(residuals, first, jacobian, bounds, ftol=1e-3, xtol=1e-5, max_nfev=60).x
+        point = scipy.optimize.least_squares(residuals, first, jacobian, bounds, ftol=1e-3, xtol=1e-5, max_nfev=60).x
         is_firm = expiry.half_spreads[is_used] <= _MOST_SPREAD * mids
         is_firm |= not is_firm.any()
         lists = (tuple(own.tolist()) for own in (knots, np.exp(point), logs[is_firm], vols[is_firm]))

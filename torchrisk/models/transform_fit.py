@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy import optimize
 from torch import Tensor
 
 from torchrisk.market import dupire
@@ -52,7 +52,7 @@ def fit_transform(
 
     if names:
         settings = {"bounds": (low, high), "x_scale": "jac", "ftol": 1e-5, "xtol": 1e-6, "max_nfev": 200}
-        point = optimize.least_squares(lambda own: graph(tuple(own))[2], point, jacobian, **settings).x
+        point = scipy.optimize.least_squares(lambda own: graph(tuple(own))[2], point, jacobian, **settings).x
     return dict(zip(names, point.tolist(), strict=True)) | dict(given), graph(tuple(point))[2]
 
 

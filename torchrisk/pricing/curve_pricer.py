@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from torchrisk.instruments import Portfolio
@@ -53,7 +53,7 @@ def _by_currency(portfolio: Portfolio, targets: Mapping[int, int]) -> dict[str, 
     return found
 
 
-def _cash(held: _Held, curve: MovedCurve) -> tuple[Doubles, sparse.coo_array]:
+def _cash(held: _Held, curve: MovedCurve) -> tuple[Doubles, scipy.sparse.coo_array]:
     """The distinct times, and the value of what is paid at each [rows, times]."""
     (targets, units), own_times = np.reshape(held.sizes, (-1, 2)).T, [leg.times for leg in held.legs]
     counts, times = np.fromiter(map(len, own_times), np.intp), np.concatenate(own_times)
@@ -68,7 +68,7 @@ def _cash(held: _Held, curve: MovedCurve) -> tuple[Doubles, sparse.coo_array]:
     else:
         distinct, places = np.unique(times, return_inverse=True)
     values = amounts * np.exp(curve.logs(distinct))[places]
-    return distinct, sparse.coo_array(
+    return distinct, scipy.sparse.coo_array(
         (values, (np.repeat(targets.astype(int), counts), places)), (len(held.rows), len(distinct))
     )
 
@@ -175,14 +175,14 @@ class _Currency:
         )
 
 
-def _nodes(times: Doubles, knots: Doubles) -> tuple[Doubles, sparse.csr_array]:
+def _nodes(times: Doubles, knots: Doubles) -> tuple[Doubles, scipy.sparse.csr_array]:
     """Five dates between each two `knots`, and the weights that interpolate `times` from them [times, nodes]."""
     spans, lengths = (np.searchsorted(knots, times) - 1).clip(min=0), np.diff(knots)
     inside, count = (times - knots[spans]) / lengths[spans], len(_CHEBYSHEV)
     weights = np.vander(inside, count) @ np.linalg.inv(np.vander(_CHEBYSHEV))
     places = np.arange(len(times)).repeat(count), (spans[:, None] * count + np.arange(count)).ravel()
     nodes = (knots[:-1, None] + lengths[:, None] * _CHEBYSHEV).ravel()
-    return nodes, sparse.csr_array((weights.ravel(), places), (len(times), len(nodes)))
+    return nodes, scipy.sparse.csr_array((weights.ravel(), places), (len(times), len(nodes)))
 
 
 def _tables(

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import scipy
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from torchrisk.instruments import Portfolio
@@ -102,5 +102,5 @@ class GridPricer:
 def _summed(held: Tensor, entries: list[tuple[int, int, float, float, float]], count: int) -> Tensor:
     """So many tables, to which each entry adds its units of one of the `held` ones."""
     tables, options, units, _, _ = zip(*entries, strict=True)
-    weights = sparse.csr_array((units, (tables, [option % len(held) for option in options])), (count, len(held)))
+    weights = scipy.sparse.csr_array((units, (tables, [option % len(held) for option in options])), (count, len(held)))
     return torch.from_numpy(weights @ held.flatten(1).numpy()).unflatten(1, held.shape[1:])

@@ -85,6 +85,8 @@ def value_today(
         units = values.new_tensor([converted(x.units, conversion(model, x.instrument.paid_in), rates) for x in held])
         pairs = values.new_tensor([solved[member] for member in members[GRID]])
         values[members[GRID]], grid_errors[members[GRID]] = pairs.T * units
+    # Meta tensors hold no numbers, and a value must be read.
+    device = CPU if torch.empty(0, device=device).is_meta else device
     by_share: dict[float, list[int]] = {}
     for index in members[PATHS]:
         by_share.setdefault(portfolio.positions[index].instrument.share_of_paths(model), []).append(index)

@@ -1,6 +1,8 @@
 """The LightningModule that fits a linear proxy."""
 
 import functools
+import pickle
+from typing import Any
 
 import torch
 
@@ -22,6 +24,13 @@ class LeastSquares(Fit):
         self.proxy = proxy
         self._source = source
         self._statistics: list[Statistics] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        """DDP would move the problem's tensors to shared memory, and leave NumPy's views of them on freed memory."""
+        return super().__getstate__() | {"_source": pickle.dumps(self._source)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_source": pickle.loads(state["_source"])})
 
     def train_dataloader(self) -> range:
         return range(self._source.blocks // FOLDS)
