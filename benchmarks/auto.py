@@ -74,19 +74,20 @@ def accuracy() -> None:
             is_probability = case in ("gaussian", "put")
             measure, truth = list(four_measures(case).items())[2 if is_probability else 3]
             budget = 4e6 if is_probability else 5e6
-            found = trials(f"mse-{case}", functools.partial(experiment, case), [measure], TRIALS, budget=budget)[0]
-            gain = paper / np.square(found - truth).mean()
-            yield case, measure.name, TRIALS, scientific(paper), mse(found[:, 0] - truth), f"{gain:,.0f}"
+            found = trials(f"mse-{case}", functools.partial(experiment, case), [measure], TRIALS, budget=budget)
+            yield case, measure.name, *beside(paper, found, truth)
 
-    print_table(("case", "measure", "seeds", "paper's MSE", "`auto`", "times less"), rows())
+    def beside(paper: float, found: np.ndarray, truth: float) -> list[str]:
+        errors, covered = found[0, :, 0] - truth, judged(found, [truth])[0][0]
+        gain = paper / np.square(errors).mean()
+        return [scientific(paper), mse(errors), f"{gain:,.0f}", f"{covered * TRIALS:.0f} of {TRIALS}"]
+
+    print_table(("case", "measure", "paper's MSE", "`auto`", "times less", "covered"), rows())
     # With no exact answer, longer runs stand for it. All share one value today, whose error is left out.
     problem, measures = functools.partial(experiment, "himalayan"), [tr.ExcessLoss(0.1622)]
-    long = trials("himalayan-long", problem, measures, 3, estimator=tr.Auto(scenarios=2**20), budget=4e7)[0]
-    basis = tr.Regression(proxy=tr.Ranked(tr.Polynomials(5)))
+    long = trials("himalayan-long", problem, measures, 6, estimator=tr.Auto(scenarios=2**20), budget=4e7)[0]
     print(f"\nhimalayan: {long.mean():.5g} ± {long.std(ddof=1) / np.sqrt(len(long)):.1g}")
-    for name, estimator in (("auto", tr.Auto()), ("regression", basis)):
-        found = trials(f"himalayan-{name}", problem, measures, 10, estimator=estimator, budget=5e6)[0]
-        print(f"{name}: MSE {mse(found[:, 0] - long.mean())}, mean {found.mean():.5g}")
+    print(*beside(2.0e-11, trials("himalayan-auto", problem, measures, TRIALS, budget=5e6), long.mean()), sep=" | ")
 
 
 def judged(found: np.ndarray, truths: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:

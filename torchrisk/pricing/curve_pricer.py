@@ -53,7 +53,7 @@ def _by_currency(portfolio: Portfolio, targets: Mapping[int, int]) -> dict[str, 
     return found
 
 
-def _cash(held: _Held, curve: MovedCurve) -> tuple[Doubles, scipy.sparse.coo_array]:
+def _cash(held: _Held, curve: MovedCurve) -> tuple[Doubles, "scipy.sparse.coo_array"]:
     """The distinct times, and the value of what is paid at each [rows, times]."""
     (targets, units), own_times = np.reshape(held.sizes, (-1, 2)).T, [leg.times for leg in held.legs]
     counts, times = np.fromiter(map(len, own_times), np.intp), np.concatenate(own_times)
@@ -151,7 +151,7 @@ class _Currency:
         own = [
             curve.centres[:, None],
             loadings(times),
-            weights.toarray() if sparse.issparse(weights) else weights,
+            weights.toarray() if scipy.sparse.issparse(weights) else weights,
             *tables,
         ]
         self._centres, self._loadings, self._weights, *self._tables = (torch.from_numpy(x).to(device) for x in own)
@@ -175,7 +175,7 @@ class _Currency:
         )
 
 
-def _nodes(times: Doubles, knots: Doubles) -> tuple[Doubles, scipy.sparse.csr_array]:
+def _nodes(times: Doubles, knots: Doubles) -> tuple[Doubles, "scipy.sparse.csr_array"]:
     """Five dates between each two `knots`, and the weights that interpolate `times` from them [times, nodes]."""
     spans, lengths = (np.searchsorted(knots, times) - 1).clip(min=0), np.diff(knots)
     inside, count = (times - knots[spans]) / lengths[spans], len(_CHEBYSHEV)
