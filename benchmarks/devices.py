@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import torch
 from common import machine, print_table
@@ -39,25 +40,57 @@ def jobs() -> dict[str, Callable[[str], Any]]:
     }
 
 
+class HostClock(torch.overrides.TorchFunctionMode):
+    """Counts what is not the host's: calls of torch that use the device, the freeing of its memory, and the pretence."""
+
+    def __init__(self, audit: Any) -> None:
+        super().__init__()
+        self.audit, self.seconds = audit, 0.0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        started, before = time.perf_counter(), (self.audit.device_seconds, self.audit.own_seconds)
+        result = func(*args, **kwargs or {})
+        is_there = self.audit.device_seconds > before[0]
+        self.seconds += time.perf_counter() - started if is_there else self.audit.own_seconds - before[1]
+        return result
+
+    def free(self, tensor: Any) -> None:
+        started = time.perf_counter()
+        vars(tensor).clear()
+        self.seconds += time.perf_counter() - started
+
+
+def fitting_in_place() -> Any:
+    """Lightning knows no pretend device, and would move a fit to the CPU."""
+    return mock.patch("lightning.pytorch.strategies.SingleDeviceStrategy.model_to_device")
+
+
 def shares() -> None:
-    """In eager torch. The host's time is all that is neither a device's operation nor the pretence itself."""
-    from tests.pretend import pretending
+    """In eager torch, on one thread. The host's time leaves out the launches themselves, which are counted."""
+    from tests.pretend import Pretend, pretending
 
     def row(name: str, job: Callable[[str], Any]) -> list[str]:
-        job("cpu")
-        with pretending() as audit:
+        for _ in range(2):
             started = time.perf_counter()
+            job("cpu")
+        on_cpu = time.perf_counter() - started
+        with fitting_in_place(), pretending() as audit, HostClock(audit) as clock:
+            Pretend.__del__ = lambda tensor: clock.free(tensor)
+            # The first pretended operation imports much of torch.
+            torch.ones(1, device="meta")
+            started, clock.seconds = time.perf_counter(), 0.0
             job("meta")
-            host = time.perf_counter() - started - audit.device_seconds - audit.own_seconds
-        share = host / (host + audit.device_seconds)
-        return [name, f"{audit.device_seconds:.2f}", f"{host:.2f}", f"{share:.1%}", f"{audit.kernels:,}"]
+            host = time.perf_counter() - started - clock.seconds
+        seconds = (f"{own:.2f}" for own in (on_cpu, audit.device_seconds, host))
+        return [name, *seconds, f"{host / (host + audit.device_seconds):.1%}", f"{audit.kernels:,}"]
 
     torch.set_num_threads(1)
-    print_table(("job", "device, s", "host, s", "host's share", "launches"), (row(*own) for own in jobs().items()))
+    header = "job", "on a CPU, s", "pretend device, s", "host, s", "host's share", "launches"
+    print_table(header, (row(*own) for own in jobs().items()))
 
 
 def launches() -> None:
-    """With Triton's kernels, in its interpreter, which takes minutes."""
+    """Those of `auto` with Triton's kernels, in its interpreter, which takes minutes."""
     os.environ["TRITON_INTERPRET"] = "1"
     from tests.pretend import pretending
 
@@ -66,7 +99,7 @@ def launches() -> None:
             job("meta")
         return [name, f"{audit.kernels:,}", f"{len(audit.launched):,}", f"{audit.syncs.total():,}"]
 
-    print_table(("job", "launches", "of them Triton's", "reads by the host"), (row(*own) for own in jobs().items()))
+    print_table(("job", "launches", "of them Triton's", "reads by the host"), [row("auto", jobs()["auto"])])
 
 
 def gpu() -> None:

@@ -1,4 +1,4 @@
-"""Giles and Haji-Ali's method. Give `accuracy`, `rates`, `gains` or `sizes`.
+"""Giles and Haji-Ali's method. Give `accuracy`, `rates`, `gains` or `sizes`; or `fine` or `million`, which are long.
 
 With `out=DIR` among the arguments, finished trials are kept there, and a later run goes on from them.
 """
@@ -171,6 +171,17 @@ def size_rows() -> Iterator[tuple[object, ...]]:
         yield spread, scientific(size), *figures, f"{memory:.2f}"
 
 
+def whole_run(size: float, tolerance: float, engine: Any) -> tuple[object, ...]:
+    """One run of the default method on a large book, beside the exact probability."""
+    (measure, reference), started = one_percent(size, 3), time.perf_counter()
+    book = tr.LargeBook(size, device="cpu")
+    run = tr.estimate(book, measure, estimator=tr.Multilevel(), tolerance=tolerance, engine=engine)
+    figures = (f"{own.estimate:.4%} ({own.low:.4%} to {own.high:.4%})" for own in (*run.measures, *reference.measures))
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    costs = scientific(run.cost.inner_samples), f"{time.perf_counter() - started:.0f}", f"{memory:.1f}"
+    return scientific(size), f"{tolerance:.0%}", type(engine).__name__, *figures, *costs
+
+
 if __name__ == "__main__":
     print(machine())
     for part in [word for word in sys.argv[1:] if "=" not in word] or ["accuracy", "rates", "gains", "sizes"]:
@@ -182,6 +193,10 @@ if __name__ == "__main__":
         elif part == "gains":
             print_table(("control variates", "variance x cost"), control_rows())
             print_table(("method", "samples", "ratio", "seconds", "ratio", "RMSE"), gain_rows())
+        elif part in ("fine", "million"):
+            header = "options", "tolerance", "engine", "estimate", "exact", "samples", "seconds", "peak GB so far"
+            runs = [(1e6, 0.2, tr.LocalEngine()), (1e6, 0.2, tr.RayEngine())] if part == "million" else []
+            print_table(header, (whole_run(*own) for own in runs or [(1e3, 0.02, ONE_THREAD)]))
         else:
             header = "weight spread", "options", "set-up, s", "draws", "sampling, s", "RMSE", "peak GB so far"
             print_table(header, size_rows())
