@@ -41,7 +41,7 @@ def jobs() -> dict[str, Callable[[str], Any]]:
 
 
 class HostClock(torch.overrides.TorchFunctionMode):
-    """Counts what is not the host's: calls of torch that use the device, the freeing of its memory, and the pretence."""
+    """Counts what is not the host's: calls that use the device, the freeing of its memory, and the pretence."""
 
     def __init__(self, audit: Any) -> None:
         super().__init__()

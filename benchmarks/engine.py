@@ -1,6 +1,7 @@
 """The engine's speed and memory, beside its peers: python benchmarks/engine.py [SECTION ...]. It wants a quiet machine.
 
-The sections are samples, proxy, accuracy, startup and memory. `samples=put,asian` takes only those books.
+The sections are samples, proxy, accuracy, startup and memory. `samples=put,asian` takes only those books,
+and `startup=PRICES` also times book.csv on skfolio's S&P 500 closes.
 With `device=cuda` torchrisk runs there, and the peers stay on the CPU.
 """
 
@@ -14,6 +15,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -163,7 +165,7 @@ def accuracy(chosen: Sequence[str] = ("put", "ex10")) -> None:
     print_table(["seconds to an error of 5%", *(f"`{book}`" for book in chosen)], rows)
 
 
-def startup() -> None:
+def startup(prices: Sequence[str] = ()) -> None:
     with tempfile.TemporaryDirectory() as folder:
         commands = {
             "`python -c 'import torch'`": ["-c", "import torch"],
@@ -183,6 +185,14 @@ def startup() -> None:
             for name, words in commands.items()
         )
         print_table(["fresh process", "seconds"], rows)
+        for path in prices:
+            book = Path(__file__).parent.parent / "tests" / "data" / "book.csv"
+            words = "-m", "torchrisk", "estimate", f"prices={path}", f"positions={book}", "rate=0.04", f"out={folder}"
+            pairs = [
+                (timed(run, [sys.executable, *words]), tr.Result.load(Path(folder, "result.json")).cost.seconds)
+                for _ in range(5)
+            ]
+            print("book.csv: whole process {:.2f} s, computing {:.2f} s".format(*np.median(pairs, axis=0)))
 
 
 def memory() -> None:

@@ -1,4 +1,7 @@
-"""How time and memory grow with the budget, positions, factors and accuracy. Each row runs in a process of its own."""
+"""How time and memory grow with the budget, positions, factors and accuracy. Each row runs in a process of its own.
+
+python benchmarks/scaling.py, or for a million positions on all cores: python benchmarks/scaling.py local|ray
+"""
 
 import json
 import resource
@@ -13,7 +16,8 @@ from common import machine, print_table
 import torchrisk as tr
 from torchrisk.instruments import Call, DownOutCall, Put
 
-BASE = {"positions": 1000, "factors": 20, "budget": 1e5, "tolerance": None, "estimator": "Auto"}
+BASE = {"positions": 1000, "factors": 20, "budget": 1e5, "tolerance": None, "estimator": "Auto", "engine": "one"}
+ENGINES = {"one": lambda: tr.LocalEngine(1), "local": tr.LocalEngine, "ray": tr.RayEngine}
 ROWS = [
     *(
         {"positions": 100, "budget": budget, "estimator": name}
@@ -41,19 +45,20 @@ def book(positions: int, factors: int) -> tuple[tr.GBM, tr.Portfolio]:
 
 
 def measure(settings: dict[str, Any]) -> list[str]:
-    engine, estimator = tr.LocalEngine(1), getattr(tr, settings["estimator"])()
+    engine, estimator = ENGINES[settings["engine"]](), getattr(tr, settings["estimator"])()
     tr.estimate(
-        tr.PortfolioProblem(*book(2, 2), "10d", pricing="simulate"), estimator=estimator, budget=2e4, engine=engine
+        tr.PortfolioProblem(*book(40, 2), "10d", pricing="simulate"), estimator=estimator, budget=2e4, engine=engine
     )
-    started = time.process_time()
+    started = time.perf_counter()
     problem = tr.PortfolioProblem(
         *book(settings["positions"], settings["factors"]), "10d", pricing="simulate", engine=engine
     )
-    built, size = time.process_time(), {key: settings[key] for key in ("budget", "tolerance")}
+    built, size = time.perf_counter(), {key: settings[key] for key in ("budget", "tolerance")}
     result = tr.estimate(problem, tr.ValueAtRisk(0.99), estimator=estimator, engine=engine, **size)
     (var,), peak = result.measures, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    figures = f"{built - started:.2f}", f"{time.process_time() - built:.2f}", f"{peak:.0f}"
-    return [f"{result.cost.inner_samples:,}", f"{(var.high - var.low) / 2 / var.estimate:.2%}", *figures]
+    figures = f"{built - started:.2f}", f"{time.perf_counter() - built:.2f}", f"{peak:.0f}"
+    width = f"{(var.high - var.low) / 2 / var.estimate:.2%}"
+    return [f"{result.cost.inner_samples:,}", f"{var.estimate:,.1f}", width, *figures]
 
 
 def row(changes: dict[str, Any]) -> list[Any]:
@@ -63,9 +68,11 @@ def row(changes: dict[str, Any]) -> list[Any]:
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
+    if sys.argv[1:] in (["local"], ["ray"]):
+        print(*measure(BASE | {"positions": 10**6, "engine": sys.argv[1]}), sep=" | ")
+    elif sys.argv[1:]:
         print(json.dumps(measure(json.loads(sys.argv[1]))))
     else:
         print(machine())
-        header = ["estimator", "positions", "assets", "inner samples", "half-width", "set-up s", "run s", "peak MB"]
+        header = ["estimator", "positions", "assets", "samples", "VaR", "half-width", "set-up s", "run s", "peak MB"]
         print_table(header, map(row, ROWS))
