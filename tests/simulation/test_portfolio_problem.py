@@ -17,6 +17,8 @@ from tests.support import (
 )
 from torchrisk.instruments import AsianCall, Call, Cash, Put, Share
 from torchrisk.noise import Stream
+from torchrisk.pricing import path_pricer
+from torchrisk.simulation.quiet import smooth_pricer
 
 WINDOWS = [{"watch_from": 0.1}, {"watch_from": 0.3}, {"watch_until": 0.06}, {"watch_until": 0.3}, {"watch_from": 0.04}]
 CONTRACTS = [(name, {}) for name in CORE_TYPES] + [
@@ -184,3 +186,16 @@ def test_the_order_of_the_models_symbols_changes_nothing():
 def test_an_unknown_symbol_is_refused():
     with pytest.raises(tr.InputError, match=r"position 2.*'Z' is not in the model"):
         problem_of(two_assets(), Share("A"), Share("Z"))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_every_way_to_sum_a_book_gives_the_same_samples(dtype, monkeypatch):
+    contracts = [sample_contract(name, symbol=symbol) for name in ("call", "down_out_put") for symbol in "AB"]
+    problem = problem_of(two_assets(), *contracts, pricing="simulate", dtype=dtype)
+    pricer, scenarios = smooth_pricer(problem, problem.layout.simulated), draw(problem, 5)
+    parts = pricer.split_losses(scenarios, 64, Stream(2).noise())
+    means, total = pricer.part_means(scenarios, 64, Stream(2).noise())
+    monkeypatch.setattr(path_pricer, "_MOST_IN_ONE_SUM", 1)
+    torch.testing.assert_close(means, parts.mean(dim=2))
+    for own in (total, pricer.losses(scenarios, 64, Stream(2).noise())):
+        torch.testing.assert_close(own, parts.sum(dim=0))

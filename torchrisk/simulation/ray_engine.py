@@ -137,11 +137,11 @@ class _Tasks:
 
 def _work(function: bytes, items: bytes, device: torch.device) -> bytes:
     """What a worker runs. The package's own errors go back as they are, without Ray's traceback."""
-    from torchrisk.simulation.shipping import packed, unpacked
+    from torchrisk.simulation.shipping import packed, unpacked, unpacked_once
 
     try:
         with LocalEngine(1).start(device) as workers:
-            return packed(list(workers.map(unpacked(function), unpacked(items))))
+            return packed(list(workers.map(unpacked_once(function), unpacked(items))))
     except (InputError, SimulationError, torch.OutOfMemoryError) as error:
         return packed(error)
 

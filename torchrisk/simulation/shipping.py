@@ -1,5 +1,6 @@
 """Packs a block's function and tensors for another process of the same run."""
 
+import functools
 import io
 import pickle
 from typing import Any
@@ -33,6 +34,12 @@ def packed(value: Any) -> bytes:
 
 def unpacked(content: bytes) -> Any:
     return pickle.loads(content)
+
+
+@functools.lru_cache(maxsize=1)
+def unpacked_once(content: bytes) -> Any:
+    """A worker's tasks share their function, as threads do. For a large book, unpacking it outlasts a task."""
+    return unpacked(content)
 
 
 def _rebuilt(kind: type, state: dict[str, Any]) -> Any:
