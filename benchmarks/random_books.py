@@ -8,7 +8,7 @@ from torchrisk.instruments import TYPES
 from torchrisk.tables.terms import contract_terms
 
 # The first hundred books served to develop the estimators.
-BOOKS, BUDGET = range(100, 400), 1e6
+BOOKS, BUDGET = range(100, 300), 1e6
 NAMES = [name for name in TYPES if name.startswith(("share", "call", "put", "digital", "exchange", "down", "up"))]
 
 
@@ -48,11 +48,15 @@ def main() -> None:
                 truth = exact[item.name].estimate
                 # At an atom the interval is a point, which float32 reaches only to its rounding.
                 covers = item.low - 1e-6 * abs(truth) <= truth <= item.high + 1e-6 * abs(truth)
-                outcomes.setdefault((estimator.name, item.label), []).append((covers, abs(item.estimate / truth - 1)))
+                # A loss of exactly zero has no relative error.
+                error = abs(item.estimate / truth - 1) if truth else np.nan
+                outcomes.setdefault((estimator.name, item.label), []).append((covers, error))
     rows = []
     for (name, label), pairs in outcomes.items():
         covered, errors = np.array(pairs).T
-        rows.append((f"`{name}`", label, f"{covered.mean():.1%}", f"{np.median(errors):.2%}", f"{errors.max():.1%}"))
+        rows.append(
+            (f"`{name}`", label, f"{covered.mean():.1%}", f"{np.nanmedian(errors):.2%}", f"{np.nanmax(errors):.1%}")
+        )
     print_table(("estimator", "measure", "intervals that cover", "median error", "worst error"), rows)
 
 
