@@ -43,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         arguments = sys.argv[1:]
         # The collector's passes over all that torch imports, during the run and at its end, would take a second.
         gc.set_threshold(100_000)
-        atexit.register(gc.freeze)
+        atexit.register(_skip_last_collection)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     usage = USAGE.format(verbs="\n".join(f"  {verb:10}{purpose}" for verb, purpose in VERBS.items()))
@@ -68,6 +68,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _fail(out_of_memory_message(error), 1)
     except KeyboardInterrupt:
         _fail("interrupted", 130)
+
+
+def _skip_last_collection() -> None:
+    # Lightning imports Triton if it is installed, which would print a page about objects that were not collected.
+    if "triton" not in sys.modules:
+        gc.freeze()
 
 
 def _fail(message: str, code: int) -> NoReturn:
