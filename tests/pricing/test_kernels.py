@@ -17,6 +17,7 @@ from torchrisk.kernels.scan import Scan, traced
 from torchrisk.measures import Moments
 from torchrisk.noise import Stream
 from torchrisk.noise.mixing import Mixing
+from torchrisk.noise.stages import Buffer, run
 from torchrisk.noise.streams import CPU
 
 HESTONS = {
@@ -108,6 +109,51 @@ def test_kernels_give_torchs_samples(name, monkeypatch):
         assert len(set(sources)) >= 2, "one for the model, and one for the contract"
         # Now and then rounding takes a path down the other branch of a scheme, a trigger or a policy.
         assert gaps.quantile(0.995 if name in ("heston", "a note", "an american", "a max call") else 1.0) < 5e-4
+
+
+@pytest.mark.parametrize(("dimensions", "paths"), [(1, 5000), (3, 4096), (5, 9001), (4, 100)])
+@pytest.mark.parametrize("tile", [1024, 2048])
+def test_normals_by_tile_are_those_of_the_whole_draw(dimensions, paths, tile):
+    def record(kind, step):
+        step.write("out", torch.arange(dimensions), step.read("tile", torch.arange(dimensions)))
+
+    normals, drawing = Stream(1).noise().by_tile(dimensions, paths, tile)
+    out = np.zeros((dimensions, paths), np.float32)
+    copying = Scan(ONE * dimensions, ONE.repeat(dimensions), record).stage(
+        {"tile": normals, "out": Buffer(out)}, None, 1
+    )
+    run([drawing, copying], paths, tile)
+    np.testing.assert_array_equal(out, Stream(1).noise().normals(dimensions, paths))
+
+
+@pytest.mark.parametrize("name", ["a lone put", "barriers", "himalayans", "jumps"])
+@pytest.mark.parametrize(("count", "samples"), [(7, 2501), (17_001, 1), (3, 5)])
+def test_streamed_moments_are_those_of_torchs_samples(name, count, samples):
+    model, book = BOOKS[name]
+    rounded, exact = (
+        problem_of(model, *book, pricing="simulate", dtype=dtype, valuation_samples=64)
+        for dtype in ("float32", "float64")
+    )
+    scenarios = rounded.scenarios(count, Stream(1).noise())
+    expected = exact.simulated_losses(scenarios, samples, Stream(2, dtype=torch.float64).noise())
+    found, scale = rounded.streamed_moments(scenarios, samples, Stream(2).noise()), float(expected.std())
+    assert exact.streamed_moments is None
+    assert (found.count == samples).all()
+    torch.testing.assert_close(found.mean, expected.mean(dim=1), atol=1e-3 * scale, rtol=0)
+    torch.testing.assert_close(found.squares / samples, expected.var(1, correction=0), atol=1e-3 * scale**2, rtol=0)
+
+
+def test_a_subclass_keeps_its_own_samples():
+    class Twice(tr.PortfolioProblem):
+        def simulated_losses(self, *arguments):
+            return 2 * super().simulated_losses(*arguments)
+
+    book, way = tr.Portfolio([tr.Position(*contracts("put", 1))]), tr.Nested(scenarios=50, inner_samples=10)
+    once, twice = (
+        tr.estimate(kind(two_assets(), book, "5d", pricing="simulate"), tr.MeanLoss(), estimator=way)
+        for kind in (tr.PortfolioProblem, Twice)
+    )
+    assert twice.measures[0].estimate - twice.value == pytest.approx(2 * (once.measures[0].estimate - once.value))
 
 
 @pytest.mark.parametrize("name", ["put", "call", "down_out_put", "himalayan"])

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from torchrisk.kernels import functions
-from torchrisk.noise import compiled
+from torchrisk.noise import compiled, stages
 
 _LOCK = threading.Lock()
 
@@ -53,4 +53,4 @@ def _kept(path: Path, source: str) -> Path:
 @functools.cache
 def _helpers() -> bytes:
     """A kernel holds the code of the functions that it calls, so a change to them must rename it."""
-    return b"".join(Path(str(module.__file__)).read_bytes() for module in (functions, compiled))
+    return b"".join(Path(str(module.__file__)).read_bytes() for module in (functions, compiled, stages))

@@ -10,7 +10,7 @@ from numpy import float32, uint64
 from numpy.typing import NDArray
 from scipy import special
 
-from torchrisk.noise import compiled
+from torchrisk.noise import compiled, stages
 
 ZERO, HALF, ONE, TWO, LOG2_E = map(float32, (0, 0.5, 1, 2, math.log2(math.e)))
 
@@ -19,7 +19,7 @@ def _function(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, **compiled.OPTIONS)(function)
 
 
-size_of, sqrt = abs, np.sqrt
+size_of, sqrt, int64, array_at, rows_at = abs, np.sqrt, np.int64, stages.array_at, stages.rows_at
 exp2, _log = _function(compiled.exp2.py_func), _function(compiled.log.py_func)
 
 
@@ -90,16 +90,16 @@ def erfcx(x: Any) -> Any:
 
 
 @compiled.kernel
-def spread(out: Any, offset: Any, values: Any, lane: int, start: Any, size: Any, samples: Any) -> None:
-    """Fill a tile of `out` with a lane's `values` [lanes, scenarios or 1], each for its scenario's samples."""
-    done = uint64(0)
-    if samples == 1 and values.shape[1] > 1:
+def spread(out: Any, offset: Any, given: int, columns: int, lane: int, start: Any, size: Any, samples: Any) -> None:
+    """Fill a tile of `out` with a lane's values, each for its scenario's samples. They are [lanes, scenarios or 1]."""
+    values, done = array_at(given + 4 * lane * columns, float32), uint64(0)
+    if samples == 1 and columns > 1:
         for path in range(size):
-            out[offset + path] = values[lane, start + path]
+            out[offset + path] = values[start + path]
         return
-    scenario, run = (start // samples, samples - start % samples) if values.shape[1] > 1 else (uint64(0), size)
+    scenario, run = (start // samples, samples - start % samples) if columns > 1 else (uint64(0), size)
     while done < size:
-        value, first, run = values[lane, scenario], offset + done, min(run, size - done)
+        value, first, run = values[scenario], offset + done, min(run, size - done)
         for path in range(run):
             out[first + path] = value
         done, scenario, run = done + run, scenario + uint64(1), samples

@@ -12,6 +12,7 @@ from torchrisk.errors import is_out_of_memory
 from torchrisk.kernels.cache import compiled_kernel
 from torchrisk.kernels.source import Body, Place, Row, kernel_source
 from torchrisk.kernels.tracing import NotTraceableError, Trace
+from torchrisk.noise.stages import Buffer, Stage, aligned, run
 
 First = Callable[[str], Tensor | float]
 """What is carried into a lane's first step, by name: a number, or [lanes or 1, scenarios or 1, 1]."""
@@ -82,14 +83,21 @@ class Scan:
     def __call__(self, arrays: Mapping[str, Tensor], first: First) -> None:
         """Run on a CPU, on contiguous float32 `arrays` [rows, scenarios, samples]."""
         _, scenarios, samples = arrays[self.arrays[0]].shape
-        starts = []
+        buffers = {name: Buffer(arrays[name].numpy().reshape(-1, scenarios * samples)) for name in self.arrays}
+        run([self.stage(buffers, first, samples)], scenarios * samples)
+
+    def stage(self, arrays: Mapping[str, Buffer], first: First, samples: int) -> Stage:
+        """The same, to run with other stages. Each scenario has so many `samples`."""
+        tables = [own.numpy() for own in self.tables]
+        lanes = len(tables[0]) - 1
+        numbers: list[Any] = [samples, lanes, tables[2].shape[1], tables[3].shape[1], *tables, aligned(self._held)]
+        numbers += [number for name in self.arrays for number in arrays[name].numbers]
         for value in map(first, self.carried):
             values = value.numpy()[..., 0] if isinstance(value, Tensor) else np.full((1, 1), value)
-            starts.append(np.empty((len(self.tables[0]) - 1, values.shape[1]), np.float32))
-            starts[-1][:] = values
-        rows, carry = (arrays[name].numpy().ravel() for name in self.arrays), np.empty(self._held, np.float32)
-        tables = (own.numpy() for own in self.tables)
-        compiled_kernel(self._source)(scenarios * samples, samples, *tables, carry, *rows, *starts)
+            starts = np.empty((lanes, values.shape[1]), np.float32)
+            starts[:] = values
+            numbers += [starts, values.shape[1]]
+        return Stage(compiled_kernel(self._source), numbers)
 
 
 def traced(

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 from torchrisk.kernels.expressions import Expressions
 from torchrisk.kernels.tracing import Program
+from torchrisk.noise.compiled import TILE
 
-TILE = 2048
-"""Paths that go through all of a lane's steps together, so that what they carry stays in the nearest cache."""
 PIECE = 256
 """Paths that go through all the loops of one step together."""
 
@@ -37,22 +36,26 @@ class Body(NamedTuple):
 
 
 def kernel_source(bodies: Sequence[Body], arrays: int, carried: int) -> tuple[str, int]:
-    """A function `kernel` that takes each tile of paths through every lane's steps, and the size of its `carry`."""
-    given = [*(f"a{array}" for array in range(arrays)), *(f"c{number}" for number in range(carried))]
+    """A stage `kernel` that takes a tile of paths through every lane's steps, and the size of its `carry`."""
+    firsts = [f"numbers[{at}], numbers[{at + 1}]" for at in range(9 + 3 * arrays, 9 + 3 * arrays + 2 * carried, 2)]
     lines = [
-        f"def kernel(paths, samples, firsts, kinds, places, terms, carry, {', '.join(given)}):",
-        f"    for tile in range((paths + {TILE - 1}) // {TILE}):",
-        f"        start, size = uint64(tile * {TILE}), uint64(min({TILE}, paths - tile * {TILE}))",
-        "        for lane in range(len(firsts) - 1):",
+        "def kernel(given, start, size):",
+        "    numbers = array_at(given, int64)",
+        "    samples, lanes, slots, columns = uint64(numbers[0]), numbers[1], numbers[2], numbers[3]",
+        "    firsts, kinds = array_at(numbers[4], int64), array_at(numbers[5], int64)",
+        "    places, terms = array_at(numbers[6], uint64), array_at(numbers[7], float32)",
+        "    carry = array_at(numbers[8], float32)",
+        *(f"    a{array}, stride{array} = rows_at(numbers, {9 + 3 * array}, start)" for array in range(arrays)),
+        "    for lane in range(lanes):",
         *(
-            f"            spread(carry, uint64({number * TILE}), c{number}, lane, start, size, uint64(samples))"
-            for number in range(carried)
+            f"        spread(carry, uint64({number * TILE}), {own}, lane, start, size, samples)"
+            for number, own in enumerate(firsts)
         ),
-        "            for step in range(firsts[lane], firsts[lane + 1]):",
+        "        for step in range(firsts[lane], firsts[lane + 1]):",
     ]
     steps = [_Step(body, f"k{kind}", carried * TILE) for kind, body in enumerate(bodies)]
     for kind, step in enumerate(steps):
-        lines += [f"{' ' * 16}if kinds[step] == {kind}:", *(" " * 20 + line for line in step.lines())]
+        lines += [f"{' ' * 12}if kinds[step] == {kind}:", *(" " * 16 + line for line in step.lines())]
     return "\n".join(lines) + "\n", carried * TILE + PIECE * max(len(step.kept) for step in steps)
 
 
@@ -76,10 +79,10 @@ class _Step:
 
     def lines(self) -> list[str]:
         body, prefix = self._body, self._prefix
-        slots = sorted({place.slot for place in (*body.reads, *body.writes) if isinstance(place, Row)})
-        lines = [f"{prefix}r{slot} = uint64(places[step, {slot}] * paths) + start" for slot in slots]
+        rows = sorted({place for place in (*body.reads, *body.writes) if isinstance(place, Row)})
+        lines = [f"{prefix}r{array}_{slot} = places[step * slots + {slot}] * stride{array}" for array, slot in rows]
         constants = ((at, own.arguments[0]) for at, own in enumerate(self._operations) if own.name == "constant")
-        lines += [f"{prefix}v{at} = terms[step, {column}]" for at, column in constants]
+        lines += [f"{prefix}v{at} = terms[step * columns + {column}]" for at, column in constants]
         lines += [
             f"for piece in range(uint64(0), size, uint64({PIECE})):",
             f"    count = min(uint64({PIECE}), size - piece)",
@@ -108,5 +111,5 @@ class _Step:
 
     def _element(self, place: Place) -> str:
         if isinstance(place, Row):
-            return f"a{place.array}[{self._prefix}r{place.slot} + piece + path]"
+            return f"a{place.array}[{self._prefix}r{place.array}_{place.slot} + piece + path]"
         return f"carry[uint64({place * TILE}) + piece + path]"

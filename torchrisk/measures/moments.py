@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy import float64, int64, uint64
 from torch import Tensor
 
-from torchrisk.noise.compiled import Floats, kernel, suits_as_is
+from torchrisk.noise.compiled import kernel, suits_as_is
+from torchrisk.noise.stages import Buffer, Stage, array_at, rows_at, run
 
 
 @dataclass(frozen=True)
@@ -30,12 +32,18 @@ class Moments:
         torch sums a row in its own dtype, but pairwise, so the error stays that of one rounding.
         """
         if suits_as_is(samples):
-            columns = np.empty((3, len(samples)))
-            _fill(columns, samples.numpy())
-            return cls(*map(torch.from_numpy, columns))
+            moments, stage = cls.by_tile(Buffer(samples.numpy().reshape(1, -1)), *samples.shape)
+            run([stage], samples.numel())
+            return moments
         mean = samples.mean(dim=1, keepdim=True)
         norm = torch.linalg.vector_norm(samples.sub_(mean) if overwrite else samples - mean, dim=1).double()
         return cls(torch.full_like(norm, samples.shape[1]), mean[:, 0].double(), norm * norm)
+
+    @classmethod
+    def by_tile(cls, values: Buffer, scenarios: int, samples: int) -> tuple["Moments", Stage]:
+        """The moments of one row of `values`, and the stage that fills them in."""
+        columns = np.empty((3, scenarios))
+        return cls(*map(torch.from_numpy, columns)), Stage(_add, (*values.numbers, *columns, samples))
 
     @classmethod
     def empty(cls, scenarios: int, device: torch.device) -> "Moments":
@@ -80,16 +88,26 @@ class Moments:
 
 
 @partial(kernel, reorders_sums=True)
-def _fill(columns: NDArray[np.float64], samples: Floats) -> None:
-    """The three columns in one pass: in float64, and about each row's first sample."""
-    count = samples.shape[1]
-    for scenario in range(len(samples)):
-        origin, total, squares = np.float64(samples[scenario, 0]), 0.0, 0.0
+def _add(given: Any, start: Any, size: Any) -> None:
+    """One pass in float64. Until a scenario's last sample, its columns hold its first and the sums about that."""
+    numbers = array_at(given, int64)
+    values, samples = rows_at(numbers, 0, start)[0], uint64(numbers[6])
+    counts, means, sums = array_at(numbers[3], float64), array_at(numbers[4], float64), array_at(numbers[5], float64)
+    at, scenario, before = uint64(0), start // samples, start % samples
+    while at < size:
+        origin, total, squares = float64(values[at]), 0.0, 0.0
+        if before:
+            origin, total, squares = counts[scenario], means[scenario], sums[scenario]
+        count = min(samples - before, size - at)
         for sample in range(count):
-            gap = samples[scenario, sample] - origin
+            gap = values[at + sample] - origin
             total, squares = total + gap, squares + gap * gap
-        columns[0, scenario], columns[1, scenario] = count, origin + total / count
-        columns[2, scenario] = abs(squares - total * total / count)
+        if before + count < samples:
+            counts[scenario], means[scenario], sums[scenario] = origin, total, squares
+        else:
+            counts[scenario], means[scenario] = samples, origin + total / samples
+            sums[scenario] = abs(squares - total * total / samples)
+        at, scenario, before = at + count, scenario + uint64(1), uint64(0)
 
 
 def _columns(moments: Moments) -> tuple[Tensor, Tensor, Tensor]:

@@ -20,14 +20,18 @@ from torchrisk.models.moving_vols import Mark, moved_scale
 from torchrisk.models.process import Interval, Process
 from torchrisk.models.stepping import parameters, refined, step_price, walk, with_terms
 from torchrisk.noise import Noise, gpu
-from torchrisk.noise.compiled import suits_as_is
+from torchrisk.noise.compiled import TILE, suits_as_is
+from torchrisk.noise.kernels import CHUNK
 from torchrisk.noise.mixing import Mixing, smoothing_matrix, sparse_product
-from torchrisk.noise.streams import CPU
+from torchrisk.noise.stages import Buffer, Stage
+from torchrisk.noise.streams import CPU, PseudoRandom
 from torchrisk.tensors import Rows
 from torchrisk.times import INSTANT
 
 _PAYS, _IS_SEEN, _IS_WATCHED = 1, 2, 4
 _WATCHED_FIELDS = ("log", "before", "variance")
+# A tile of all rows should fit the second cache. Each row's first tile may waste a chunk of normals.
+_FEW_ROWS, _MOST_BY_TILE, _LEAST_TILES = 32, 1024, 8
 
 
 @dataclass(frozen=True)
@@ -89,10 +93,11 @@ class RiskNeutralPaths:
                 self._rows[lane].append(self.dimensions)
                 self.dimensions += processes[lane].normals
         self.width = max(self.dimensions, 1)
-        self._stages = self._smoothing(processes) if smooth_first else [], self._correlation(model)
-        self._mixes = [Mixing(rows, matrix, dtype, device) for stage in self._stages for rows, matrix in stage]
+        self.tile = TILE if self.dimensions * (1 + len(fields)) <= _FEW_ROWS else CHUNK
+        self._maps = self._smoothing(processes) if smooth_first else [], self._correlation(model)
+        self._mixes = [Mixing(rows, matrix, dtype, device) for own in self._maps for rows, matrix in own]
         self.steps = sum(map(len, self._rows))
-        self.mixed_width = math.prod(max((len(rows[0]) for rows, _ in own), default=1) for own in self._stages)
+        self.mixed_width = math.prod(max((len(rows[0]) for rows, _ in own), default=1) for own in self._maps)
         """The most independent normals that go into one of a step's."""
         self._families = []
         for kind in dict.fromkeys(map(type, processes)):
@@ -119,7 +124,7 @@ class RiskNeutralPaths:
 
     def mixing_matrix(self) -> Any:
         """The sparse one that takes independent normals to those of the steps."""
-        return sparse_product([own for stage in self._stages for own in stage], self.dimensions)
+        return sparse_product([own for maps in self._maps for own in maps], self.dimensions)
 
     def normals(self, noise: Noise, *shape: int) -> Tensor:
         """Those of the steps [dimensions, *shape]."""
@@ -127,6 +132,35 @@ class RiskNeutralPaths:
         for mix in self._mixes:
             mix(normals)
         return normals
+
+    @functools.cached_property
+    def has_stages(self) -> bool:
+        return self._dtype == torch.float32 and self.dimensions > 0 and all(own.scan for own in self._families)
+
+    @property
+    def draws_by_tile(self) -> bool:
+        """Whether its stages hold only one tile of pseudo-random normals, however long the block."""
+        return self.dimensions <= _MOST_BY_TILE and all(own.has_kernel for own in self._mixes)
+
+    def stages(self, factors: Tensor, samples: int, noise: Noise) -> tuple[dict[str, Buffer], list[Stage]]:
+        """`sample` on a CPU, a `tile` at a time: where the fields will be, and the stages that make them."""
+        paths, mixes, stages = factors.shape[1] * samples, self._mixes, []
+        if type(noise) is PseudoRandom and self.draws_by_tile and paths >= _LEAST_TILES * self.tile:
+            normals, draw = noise.by_tile(self.dimensions, paths, self.tile)
+            stages.append(draw)
+        else:
+            if all(own.has_kernel for own in mixes):
+                drawn = noise.normals(self.dimensions, factors.shape[1], samples).to(self._dtype)
+            else:
+                drawn, mixes = self.normals(noise, factors.shape[1], samples), []
+            normals = Buffer(drawn.contiguous().numpy().reshape(-1, paths))
+        stages += [own.stage(normals) for own in mixes]
+        fields = {name: Buffer.of_tile(self.dimensions, min(self.tile, paths)) for name in self._fields}
+        fields["price"] = normals
+        for family in self._families:
+            assert family.scan is not None
+            stages.append(family.scan.stage(fields, functools.partial(family.first, factors, None), samples))
+        return fields, stages
 
     def sample(self, factors: Tensor, samples: int, noise: Noise) -> dict[str, Tensor]:
         """The price and the other fields [rows, scenarios, samples], from `factors` [factors, scenarios]."""

@@ -6,16 +6,18 @@ and a float64 run see the same draws.
 """
 
 import math
+from functools import partial
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
-from numpy import float32, int32, uint32, uint64
+from numpy import float32, int32, int64, uint32, uint64
 from numpy.typing import NDArray
 
 from torchrisk.noise.compiled import inline, kernel, log
+from torchrisk.noise.stages import array_at, rows_at
 
 LANES = 256
 """Philox counters, or Sobol points, handled by one pass of an inner loop."""
@@ -70,13 +72,44 @@ def _box_muller(radius: Any, angular: Any) -> tuple[Any, Any]:
     return radius * half * cosine, radius * angle * sine
 
 
-@kernel
+@partial(kernel, interleaves=True)
 def fill_normals(out: NDArray[Any], address: NDArray[uint32], draw: int) -> None:
     """Fill `out`, a whole number of chunks, with draw number `draw` of the stream at `address` [3]."""
+    _fill_chunks(out, 0, out.size // CHUNK, address, draw, np.empty(CHUNK, uint32), np.empty(2 * LANES, float32))
+
+
+@partial(kernel, interleaves=True)
+def fill_tile(given: Any, start: Any, size: Any) -> None:
+    """The same normals [dimensions, paths] as a stage. A tile is a whole number of chunks, and its rows have one more.
+
+    A row may begin in the middle of a chunk. What its last chunk has beyond one tile is then kept for the next.
+    """
+    numbers = array_at(given, int64)
+    out, stride = rows_at(numbers, 0, start)
+    address, draw, dimensions, paths, tile = (
+        array_at(numbers[3], uint32),
+        numbers[4],
+        numbers[5],
+        numbers[6],
+        numbers[7],
+    )
+    words, radii = array_at(numbers[8], uint32), array_at(numbers[8] + 4 * CHUNK, float32)
+    for dimension in range(dimensions):
+        row, place = out[dimension * int64(stride) :], dimension * paths + int64(start)
+        ahead = -place % CHUNK
+        if ahead and not start:
+            _fill_chunks(row[tile + ahead - CHUNK :], place // CHUNK, 1, address, draw, words, radii)
+        for path in range(uint64(ahead)):
+            row[path] = row[uint64(tile) + path]
+        chunks = (int64(size) - ahead + CHUNK - 1) // CHUNK
+        _fill_chunks(row[ahead:], (place + ahead) // CHUNK, chunks, address, draw, words, radii)
+
+
+@kernel
+def _fill_chunks(out: Any, first: int, chunks: int, address: Any, draw: int, words: Any, radii: Any) -> None:
     k0, k1, stream = uint64(address[0]), uint64(address[1]), uint64(address[2])
-    words, radii = np.empty(CHUNK, uint32), np.empty(2 * LANES, float32)
-    for chunk in range(out.size // CHUNK):
-        start = uint64(chunk * LANES)
+    for chunk in range(chunks):
+        start = uint64((first + chunk) * LANES)
         for lane in range(LANES):
             a, b, c, d = philox(start + uint64(lane), start >> _WORD, uint64(draw), stream, k0, k1)
             words[lane] = a

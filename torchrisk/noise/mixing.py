@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy import float32, uint64
+from numpy import float32, int64, uint64
 from torch import Tensor
 
 from torchrisk.noise.compiled import kernel, suits_as_is
+from torchrisk.noise.stages import Buffer, Stage, aligned, array_at, rows_at, run
 
 # The transform is a dense matrix, whose cost grows with the square of the steps.
 _MOST_SMOOTHED_STEPS = 400
@@ -39,10 +40,18 @@ class Mixing:
     ) -> None:
         self._rows, self._matrices = torch.tensor(rows, device=device), matrices.to(device, dtype).contiguous()
 
+    @property
+    def has_kernel(self) -> bool:
+        return self._rows.shape[1] <= _MOST_IN_KERNEL
+
+    def stage(self, normals: Buffer) -> Stage:
+        (sets, size), rows, matrices = self._rows.shape, self._rows.numpy(), self._matrices.numpy()
+        return Stage(_mix, (*normals.numbers, rows, matrices, sets, size, len(matrices), aligned((size + 4) * _TILE)))
+
     def __call__(self, normals: Tensor) -> None:
         size = self._rows.shape[1]
-        if size <= _MOST_IN_KERNEL and suits_as_is(normals):
-            _mix(normals.numpy().ravel(), normals[0].numel(), self._rows.numpy(), self._matrices.numpy())
+        if self.has_kernel and suits_as_is(normals):
+            run([self.stage(Buffer(normals.numpy().reshape(len(normals), -1)))], normals[0].numel())
             return
         independent = normals.index_select(0, self._rows.view(-1)).view(len(self._rows), size, -1)
         normals.index_copy_(0, self._rows.view(-1), (self._matrices @ independent).view(-1, *normals.shape[1:]))
@@ -61,22 +70,26 @@ def sparse_product(mixings: Sequence[tuple[Sequence[Sequence[int]], Tensor]], si
     return product.tocsr()
 
 
-@kernel
-def _mix(normals: Any, paths: int, rows: Any, matrices: Any) -> None:
-    size = rows.shape[1]
-    held, weights = np.zeros((size + 3) * _TILE, float32), np.zeros(size + 3, float32)
-    for number in range(len(rows)):
-        matrix = matrices[number % len(matrices)]
-        for start in range(0, paths, _TILE):
-            count = uint64(min(_TILE, paths - start))
+@functools.partial(kernel, interleaves=True)
+def _mix(given: Any, start: Any, paths: Any) -> None:
+    numbers = array_at(given, int64)
+    normals, stride = rows_at(numbers, 0, start)
+    rows, matrices, size = array_at(numbers[3], uint64), array_at(numbers[4], float32), numbers[6]
+    held, weights = array_at(numbers[8], float32), array_at(numbers[8] + 4 * (size + 3) * _TILE, float32)
+    # Columns are taken four at a time, and those past the last add nothing.
+    for at in range(uint64(size * _TILE), uint64((size + 4) * _TILE)):
+        held[at] = 0
+    for number in range(numbers[5]):
+        for piece in range(uint64(0), paths, uint64(_TILE)):
+            count = min(uint64(_TILE), paths - piece)
             for row in range(size):
-                source, target = uint64(rows[number, row] * paths + start), uint64(row * _TILE)
+                source, target = rows[number * size + row] * stride + piece, uint64(row * _TILE)
                 for path in range(count):
                     held[target + path] = normals[source + path]
             for row in range(size):
-                target = uint64(rows[number, row] * paths + start)
+                target = rows[number * size + row] * stride + piece
                 for column in range(size):
-                    weights[column] = matrix[row, column]
+                    weights[column] = matrices[(number % numbers[7] * size + row) * size + column]
                 for column in range(0, size, 4):
                     a, b, c, d = weights[column], weights[column + 1], weights[column + 2], weights[column + 3]
                     kept, first = float32(column > 0), uint64(column * _TILE)

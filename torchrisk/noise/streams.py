@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchrisk.noise import kernels
 from torchrisk.noise.draws import Draw
+from torchrisk.noise.stages import Buffer, Stage, aligned
 
 CPU = torch.device("cpu")
-_CACHE_LINE = 64
 
 
 class Noise(Protocol):
@@ -72,13 +72,15 @@ class PseudoRandom:
         if (draw := self.draw(dimensions, math.prod(shape))) is not None:
             return draw.normals().view(dimensions, *shape)
         count, dtype = dimensions * math.prod(shape), self._stream.dtype
-        # NumPy's allocator hands back the last block's memory, still in the cache; torch's aligned one seldom does.
-        buffer = np.empty(
-            count + -count % kernels.CHUNK + _CACHE_LINE, np.float32 if dtype == torch.float32 else np.float64
-        )
-        out = buffer[-buffer.ctypes.data % _CACHE_LINE // buffer.itemsize :]
+        out = aligned(count + -count % kernels.CHUNK, np.float32 if dtype == torch.float32 else np.float64)
         kernels.fill_normals(out, self._stream.address(), self._next_draw())
         return torch.from_numpy(out[:count].reshape(dimensions, *shape))
+
+    def by_tile(self, dimensions: int, points: int, tile: int) -> tuple[Buffer, Stage]:
+        """In place of `normals` on a CPU: a stage that makes them a `tile` at a time, and where it puts them."""
+        out, room = Buffer.of_tile(dimensions, tile + kernels.CHUNK), aligned(2 * kernels.CHUNK)
+        numbers = *out.numbers, self._stream.address(), self._next_draw(), dimensions, points, tile, room
+        return out, Stage(kernels.fill_tile, numbers)
 
     def draw(self, dimensions: int, points: int) -> Draw | None:
         """In place of `normals`, for a kernel on a GPU."""

@@ -2,16 +2,18 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from torchrisk.instruments import Portfolio
+from torchrisk.measures import Moments
 from torchrisk.models import Model, RiskNeutralPaths
 from torchrisk.models.currencies import conversion, converted, seen_in
 from torchrisk.noise import Noise, gpu
 from torchrisk.noise.compiled import suits_as_is
+from torchrisk.noise.stages import Buffer, Stage, aligned, clearing, run
 from torchrisk.pricing.advance import payments
 from torchrisk.pricing.batches import Batch, StateColumns, batches, by_currency
 from torchrisk.pricing.path_kernels import PathKernels
@@ -63,6 +65,12 @@ class PathPricer:
     def losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
         """The positions' sum [scenarios, samples], given `scenarios` [scenarios, factors]."""
         return self._summed(scenarios, samples, noise, "book")[0]
+
+    @property
+    def streamed_moments(self) -> Callable[[Tensor, int, Noise], Moments] | None:
+        """What gives the moments of `losses` with only a tile of samples in memory, if a CPU's kernels can."""
+        (first, pairs), *others = self._currencies
+        return first.moments if not pairs and not others and first.streams else None
 
     def split_losses(self, scenarios: Tensor, samples: int, noise: Noise, *, by_group: bool = False) -> Tensor:
         """Each part [parts, scenarios, samples], or each group."""
@@ -129,12 +137,11 @@ class _Currency:
             total = scenarios.new_zeros(rows, len(scenarios), samples, dtype=self._dtype)
             if self._kernels.add(total, scenarios.T, noise, by):
                 return total
+        if _is_plain(scenarios) and samples and self.has_stages(by, rows):
+            totals = aligned(rows * len(scenarios) * samples).reshape(rows, -1)
+            self._run(scenarios, samples, noise, by, Buffer(totals))
+            return torch.from_numpy(totals.reshape(rows, -1, samples))
         fields = self._paths.sample(scenarios.T, samples, noise)
-        is_plain = suits_as_is(fields["price"]) and not scenarios.requires_grad
-        # A lone position's payoffs take the place of its prices, while those are still in the cache.
-        is_lone = is_plain and self.dimensions == self._positions == rows == 1
-        if is_lone and self._batches[0].kernel.add(fields, scenarios.T, None):
-            return fields["price"]
         total = scenarios.new_zeros(rows, len(scenarios), samples, dtype=self._dtype)
         if rows > 1 or self._positions <= _MOST_IN_ONE_SUM:
             for batch in self._batches:
@@ -146,6 +153,28 @@ class _Currency:
             batch.add(fields, scenarios.T, total, by)
             exact, total = exact + total, torch.zeros_like(total)
         return exact.to(self._dtype)
+
+    def has_stages(self, by: str, rows: int) -> bool:
+        """Whether one call of CPU kernels can find that sum."""
+        if not self.is_fused or (rows == 1 and self._positions > _MOST_IN_ONE_SUM):
+            return False
+        return self._paths.has_stages and all(own.kernel.scan(by) for own in self._batches)
+
+    @property
+    def streams(self) -> bool:
+        return self._paths.draws_by_tile and self.has_stages("book", 1)
+
+    def moments(self, scenarios: Tensor, samples: int, noise: Noise) -> Moments:
+        total = Buffer.of_tile(1, self._paths.tile)
+        moments, adding = Moments.by_tile(total, len(scenarios), samples)
+        self._run(scenarios, samples, noise, "book", total, adding)
+        return moments
+
+    def _run(self, scenarios: Tensor, samples: int, noise: Noise, by: str, total: Buffer, *last: Stage) -> None:
+        factors = scenarios.T
+        fields, stages = self._paths.stages(factors, samples, noise)
+        payoffs = (own.kernel.stage(fields | {"total": total}, factors, samples, by) for own in self._batches)
+        run([*stages, clearing(total), *payoffs, *last], len(scenarios) * samples, self._paths.tile)
 
     def part_means(self, scenarios: Tensor, samples: int, noise: Noise, parts: int) -> tuple[Tensor, Tensor]:
         """[parts, scenarios, 1] and [1, scenarios, samples]"""
@@ -161,6 +190,10 @@ class _Currency:
             means.index_add_(0, batch.parts, each.mean(dim=2, keepdim=True))
             total += each.sum(dim=0)
         return means, total
+
+
+def _is_plain(scenarios: Tensor) -> bool:
+    return type(scenarios) is Tensor and scenarios.is_cpu and not scenarios.requires_grad and len(scenarios) > 0
 
 
 def seen_fields(batch: Batch, model: Model) -> list[str]:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchrisk.instruments.stepped import take_step
 from torchrisk.kernels.scan import First, Recorder, Scan, traced
+from torchrisk.noise.stages import Buffer, Stage
 from torchrisk.pricing.advance import opening, runs_by_step
 from torchrisk.pricing.positions import Everything, Positions
 from torchrisk.pricing.timeline import LAST, Timeline
@@ -25,16 +26,22 @@ class PayoffKernel:
         self._given, self.rows, self._weights, self._targets = timeline, rows, weights, targets
         self.suits = runs_by_step(given.batch.contract, given.has_state)
         self._fixed_opening: dict[str, Any] | None = None
-        self._scans: dict[str | None, Scan | None] = {}
+        self._scans: dict[str, Scan | None] = {}
 
-    def add(self, fields: Mapping[str, Tensor], factors: Tensor, by: str | None) -> bool:
-        """Add to the field `total`, or for no `by` overwrite the last prices. False if the step cannot be traced."""
+    def add(self, fields: Mapping[str, Tensor], factors: Tensor, by: str) -> bool:
+        """Add to the field `total`. False if the step cannot be traced."""
         if (scan := self.scan(by)) is None:
             return False
         scan(fields, self.first(factors))
         return True
 
-    def scan(self, by: str | None) -> Scan | None:
+    def stage(self, fields: Mapping[str, Buffer], factors: Tensor, samples: int, by: str) -> Stage:
+        """The same as a stage, if it has a `scan`."""
+        scan = self.scan(by)
+        assert scan is not None
+        return scan.stage(fields, self.first(factors), samples)
+
+    def scan(self, by: str) -> Scan | None:
         if self.suits and by not in self._scans:
             # Steps in which nothing is watched or fixed still carry the path on.
             kinds = torch.tensor(self._given.kinds).repeat(len(self._weights))
@@ -65,7 +72,7 @@ class PayoffKernel:
         """In float64, so that whatever is the same on all paths is rounded only once."""
         return self._given.on_host()
 
-    def _record(self, by: str | None, kind: int, recorder: Recorder) -> None:
+    def _record(self, by: str, kind: int, recorder: Recorder) -> None:
         timeline = self._timeline
         lanes, steps = recorder.steps // len(timeline.kinds), recorder.steps % len(timeline.kinds)
         positions = Positions(timeline.batch, _Lanes(lanes))
@@ -89,12 +96,8 @@ class PayoffKernel:
         )
         if kind & LAST:
             # The payment is rounded before it is added, so that opposite positions cancel exactly.
-            weights = self._weights[lanes]
-            if by is None:
-                recorder.write("price", self.rows[0, steps, lanes], weights * cash)
-            else:
-                total = recorder.read("total", self._targets[by][lanes])
-                recorder.write("total", self._targets[by][lanes], total + weights.sign() * (weights.abs() * cash))
+            weights, targets = self._weights[lanes], self._targets[by][lanes]
+            recorder.write("total", targets, recorder.read("total", targets) + weights.sign() * (weights.abs() * cash))
             return
         for name, value in ({f"state {name}": own for name, own in state.items()} | {"cash": cash}).items():
             recorder.carry(name, value)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchrisk.errors import flag, number, one_of, whole_number
 from torchrisk.instruments import Portfolio
 from torchrisk.market.calendar import DEFAULT_CALENDAR
+from torchrisk.measures import Moments
 from torchrisk.models import Model
 from torchrisk.noise import Noise, Stream
 from torchrisk.noise.streams import CPU
@@ -173,6 +174,11 @@ class PortfolioProblem:
 
     def simulated_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
         return self._paths.losses(scenarios, samples, noise)
+
+    @property
+    def streamed_moments(self) -> Callable[[Tensor, int, Noise], Moments] | None:
+        """What gives the moments of `simulated_losses` without holding them. A subclass may sample in its own way."""
+        return self._paths.streamed_moments if type(self) is PortfolioProblem else None
 
     def part_losses(self, scenarios: Tensor, samples: int, noise: Noise) -> Tensor:
         return self._paths.split_losses(scenarios, samples, noise)

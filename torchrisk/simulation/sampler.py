@@ -8,7 +8,7 @@ import copy
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -71,6 +71,8 @@ class Sampler:
         self.inner_variances: Callable[[Tensor], Tensor] | None = getattr(problem, "inner_variances", None)
         self.group_costs: Sequence[float] = getattr(self.problem, "group_costs", [1.0])
         self._draw: GroupSampler = self.problem.simulated_losses
+        # A wrapper that passes on its problem's attributes may change the samples, so the class must have it.
+        self._may_stream = hasattr(type(problem), "streamed_moments")
 
     @property
     def for_probes(self) -> tuple[Problem, Stream]:
@@ -82,6 +84,7 @@ class Sampler:
         """This sampler, with each inner sample standing for a whole round of `allocation`."""
         result = copy.copy(self)
         result._draw = allocation.sampler(cast(GroupedProblem, self.problem))
+        result._may_stream = False
         result.samples_in_block = max(int(self.samples_in_block / allocation.cost), _LEAST_SAMPLES)
         return result
 
@@ -210,6 +213,8 @@ class Sampler:
 
     def _simulate(self, scenarios: Tensor, samples: int, stream: Stream, antithetic: bool = False) -> Moments:
         """Moments of the simulated term, on this thread."""
+        if self._may_stream and not antithetic and (streamed := cast(Any, self.original).streamed_moments):
+            return self._in_blocks(streamed, scenarios, samples, stream, _BLOCKS_IN_TASK)
 
         def block(rows: Tensor, width: int, noise: Noise) -> Moments:
             losses = self._draw(rows, width, Antithetic(noise) if antithetic else noise)
@@ -219,14 +224,19 @@ class Sampler:
         return self._in_blocks(block, scenarios, samples, stream)
 
     def _in_blocks(
-        self, block: Callable[[Tensor, int, Noise], Moments], scenarios: Tensor, samples: int, stream: Stream
+        self,
+        block: Callable[[Tensor, int, Noise], Moments],
+        scenarios: Tensor,
+        samples: int,
+        stream: Stream,
+        times: int = 1,
     ) -> Moments:
-        """Cuts scenarios x samples into blocks, and joins their moments."""
-        results = []
-        for rows in spans(len(scenarios), max(self.samples_in_block // samples, 1)):
+        """Cuts scenarios x samples into blocks of so many `times` the usual size, and joins their moments."""
+        results, size = [], times * self.samples_in_block
+        for rows in spans(len(scenarios), max(size // samples, 1)):
             pieces = (
                 block(scenarios[rows.start : rows.stop], len(columns), stream.child(rows.start, columns.start).noise())
-                for columns in spans(samples, self.samples_in_block // 2 * 2)
+                for columns in spans(samples, size // 2 * 2)
             )
             results.append(functools.reduce(Moments.merge, pieces))
         return Moments.concatenate(results)
