@@ -74,6 +74,13 @@ STATEMENTS = {
     "short by a flag": f"Symbol,Quantity,Short\nAAA,100,N\n{OPTION},2,Y\n",
     "short by a letter": f"Symbol,Quantity,Pos Side\nAAA,100,L\n{OPTION},2,S\n",
     "short by an order's words": f"Symbol,Side,Quantity\nAAA,Buy,100\n{OPTION},Sell to Open,2\n",
+    "short by letters under any title": f"Symbol,Quantity,K/V\nAAA,100,B\n{OPTION},2,S\n",
+    "short in German": f"Symbol,Quantity,Richtung\nAAA,100,Kauf\n{OPTION},2,Verkauf\n",
+    "short by a sign": f"Symbol,Quantity,Sign\nAAA,100,+1\n{OPTION},2,-1\n",
+    "an amount beside a value": "Symbol,Type,Amount,Price,Value\nAAA,Stock,100,100,10000\n"
+    f"{OPTION},Option,-2,4.1,-820\n",
+    "a broker's own code": "Symbol,Security Description,Quantity\nAAA,AAA INC,100\n"
+    "AAA#C2026C110000,CALL AAA 110.00 EXP 03-20-26,(2)\n",
     "shares for contracts": f"Symbol,Quantity,Price,Value\nAAA,100,100,10000\n{OPTION},-200,4.1,-820\n",
 }
 
@@ -117,6 +124,9 @@ def test_a_statement_reads_like_the_clean_book(read, content):
         ("Symbol,Name,Quantity\nAAA,AAA INC 110 CALL,1\n", "of something else than the share"),
         ("Symbol,Name,Type,Quantity,Strike,Expiry\nAAA,AAA put,call,1,9,1\n", "of something else than the call"),
         ('Symbol,Quantity,Value\nAAA,1,"10,000"\n', "market value in row 2 is no clear number"),
+        ("symbol,type,quantity,strike,expiry,Knock-Out\nAAA,put,1,100,1,80\n", "'Knock-Out' may change"),
+        ("symbol,type,quantity,fixed_rate,end,Spread (bp)\nUSD,swap,1,0.03,5,25\n", "'Spread (bp)' may change"),
+        ("symbol,type,quantity,coupon,end,Leg\nUSD,bond,1,0.03,5,Pay\n", "that word in row 2 was not used"),
         ("symbol,type,quantity,strike,expiry\nAAA,put,1,100,30\n", "up to 30 years in row 2"),
     ],
 )

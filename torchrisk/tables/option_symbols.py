@@ -12,7 +12,10 @@ from torchrisk.tables.dates import parse_date
 _ROOT = r"(?:O:|[-+.])? ?(?P<root>[A-Z$^][A-Z\d./-]{0,8}?(?: [AB](?= ))?)"
 _STRIKE = r"\$?(?P<strike>\d[\d,]*(?:\.\d+)?)"
 _RIGHT = r"(?P<right>C|P|CALL|PUT)"
-_DATE = r"(?P<date>\d\d?/\d\d?/\d{2,4}|\d{4}-\d\d-\d\d|\d\d? ?[A-Z]{3} ?'?\d{2,4}|[A-Z]{3} ?\d\d?,? ?[ ']\d{2,4})"
+_DATE = (
+    r"(?P<date>\d\d?/\d\d?/\d{2,4}|\d\d-\d\d-\d{2,4}|\d{4}-\d\d-\d\d|\d\d? ?[A-Z]{3} ?'?\d{2,4}"
+    r"|[A-Z]{3} ?\d\d?,? ?[ ']\d{2,4})"
+)
 _SPELLINGS = [
     re.compile(pattern)
     for pattern in (

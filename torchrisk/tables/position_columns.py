@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Container, Iterable, Mapping
-from itertools import chain
+from itertools import chain, product
 
 from torchrisk.errors import InputError, listing, one_of, suggest
 from torchrisk.names import Names
@@ -71,7 +71,7 @@ ALIASES = _words(
 EXTRAS = (
     *("underlying", "right", "style", "settlement", "side", "market_value", "currency"),
     *("short_quantity", "days", "description", "detail", "opened", "status", "report_date", "quantity_unit"),
-    "netting_set",
+    *("netting_set", "fixed_leg", "barrier_type"),
 )
 """Columns that are no term of a position, but bear on its terms."""
 
@@ -96,10 +96,25 @@ TYPE_NAMES = _meanings(
 )
 SIDES = _meanings(
     {
-        "long": "long l buy b bought bot buy_to_open buy_to_close buy_to_cover bto btc",
-        "short": "short s sell sold sld written sell_short short_sell sell_to_open sell_to_close sto stc ss",
+        "long": "long l buy b bought bot buy_to_open buy_to_close buy_to_cover bto btc kauf achat compra",
+        "short": "short s sell sold sld written sell_short short_sell sell_to_open sell_to_close sto stc ss "
+        "verkauf vente venta",
     }
 )
+LEGS = _meanings(
+    {
+        "payer": "payer pay pays pay_fixed pay_fix fixed_payer receive_floating receive_float rec_float",
+        "receiver": "receiver receive receives rec rcv recv receive_fixed rec_fixed rec_fix fixed_receiver "
+        "pay_floating pay_float",
+    }
+)
+"""Of the fixed rate."""
+LEG_LETTERS = {"p": "payer", "r": "receiver"}
+BARRIER_TYPES = {
+    word: f"{way}_{effect}"
+    for way, effect in product(("down", "up"), ("in", "out"))
+    for word in (*(way + link + effect for link in ("", "_", "and", "_and_", "_&_", "&")), way[0] + effect[0])
+}
 STYLES = _meanings({"european": "european e eu euro", "american": "american a am amer", "bermudan": "bermudan"})
 
 SETTLEMENTS = _meanings(
@@ -110,11 +125,18 @@ RIGHTS = {"c": "call", "p": "put", "call": "call", "put": "put"}
 _TELLING = {"side": {"long", "short", "buy", "sell"}, "right": {"call", "put"}, "style": {"american", "european"}}
 LOT_WORDS, _SUMMARIES = ("lot", "tax_lot", "open_lot", "detail"), ("summary", "total", "position", "holding")
 YES, NO = ("y", "yes", "true", "1", "x"), ("n", "no", "false", "0")
+_SIGNS = {"1": "long", "+1": "long", "+": "long", "_1": "short"}
 _UNITS = ("contract", "contracts", "share", "shares", "units")
 _ANY_TELLING = {*SIDES, *chain(*_TELLING.values()), *LOT_WORDS, *_SUMMARIES, "subtotal", *YES, *NO, *_UNITS}
+_ANY_TELLING |= {*RIGHTS, *LEGS, *LEG_LETTERS, *BARRIER_TYPES, *_SIGNS}
 _SHORT_FLAG = re.compile(r"(is_?)?short(_flag|_sale|_position|\?)?")
 # What only a history can give.
 _UNPRICED = {"average": ("average_so_far", "running_average", "past_fixings")}
+# Terms that no contract here has under these titles, each with a column that shows the table to be of such contracts.
+_UNKNOWN_TERMS = {
+    "strike": re.compile(r"(knock_?(in|out)|ki|ko|barrier)(_?(level|barrier|price|type))?|participation|gearing"),
+    "fixed_rate": re.compile(r"(float(ing)?_)?(spread|margin)(_?\(?bps?\)?)?|amorti[sz].*|notional_schedule"),
+}
 _SIDE_TITLES = ("action", "transaction", "transaction_type", "trans_code", "position_type", "position_side", "bs")
 _NO_SIDE = re.compile(r"term|period|rat(ing|e)|recomm|analyst|view|signal|gain|tax|duration")
 _WEIGHT = r"(price|value|market_value|position|quantity|size|holding|shares|last|mark)_?\(?%\)?"
@@ -175,10 +197,14 @@ def position_columns(
     places |= {name: at for name, at in chosen.items() if at is not None}
     if "expiry" in places and "days" not in places and "day" in key(table.header[places["expiry"]]):
         places["days"] = places.pop("expiry")
+    # Beside a price and a value, which will be checked against it, an amount is a quantity.
+    if "quantity" not in places and {"price", "market_value"} <= places.keys():
+        places |= table.find(["quantity"], {"quantity": ("amount", "nominal")}, skip=set(places.values()))
     table.require(("symbol", "quantity"), places, _REMEDY)
     places |= _by_content(table, places, chosen)
     if "expiry" in places:
         _warn_unpriced(table, places)
+    _warn_unknown_terms(table, places)
     table.warn_unused([*places.values(), *labels], known)
     return places
 
@@ -191,6 +217,22 @@ def _warn_unpriced(table: Table, places: Mapping[str, int]) -> None:
         table.warnings.append(
             f"{table.source}: {listing(titles)} may change what its trades pay, and was not used. Past fixings are "
             "the closes on a trade's dates: give its start or its dates, and a history."
+        )
+
+
+def _warn_unknown_terms(table: Table, places: Mapping[str, int]) -> None:
+    patterns = [pattern for name, pattern in _UNKNOWN_TERMS.items() if name in places]
+    titles = [
+        repr(title)
+        for at, title in enumerate(table.header)
+        if at not in places.values()
+        and any(own.fullmatch(key(title)) for own in patterns)
+        and any(word.strip("0.,_%") and word not in NO for word in _words_in(table, at))
+    ]
+    if titles:
+        table.warnings.append(
+            f"{table.source}: {listing(titles)} may change what its trades pay, and was not used. They were priced "
+            "as their types alone say."
         )
 
 
@@ -214,10 +256,15 @@ def _by_content(table: Table, places: Mapping[str, int], chosen: Container[str])
             continue
         if name == "side" and _has_signs(table, places["quantity"]):
             continue
+        if name == "right" and "strike" not in places and words == {"c", "p"}:
+            continue
         found[name] = at
         if name == "side" and _SHORT_FLAG.fullmatch(title):
             for row in table.rows:
                 row.cells[at] = "short" if key(row.cells[at]) in YES else ""
+        elif name == "side" and words <= _SIGNS.keys():
+            for row in table.rows:
+                row.cells[at] = "short" if row.cells[at] == "-" else _SIGNS.get(key(row.cells[at]), "")
         table.warnings += [
             f"{table.source}: the column {table.header[at] or at + 1!r} was read as each row's {name}. "
             f"If it means something else, set +columns.{name}=null."
@@ -237,6 +284,15 @@ def _told(title: str, words: set[str]) -> str | None:
     is_titled = title in _SIDE_TITLES or re.search("side|direction|long.*short|buy.*sell", title)
     if (is_titled and words <= SIDES.keys()) or (_SHORT_FLAG.fullmatch(title) and words <= {*YES, *NO}):
         return "side"
+    # Under any other title, a word or letter says something only beside its opposite.
+    if (words <= SIDES.keys() and len({*map(SIDES.get, words)}) == 2) or (title == "sign" and words <= _SIGNS.keys()):
+        return "side"
+    if words == {"c", "p"}:
+        return "right"
+    if words <= LEGS.keys() or (words <= LEG_LETTERS.keys() and re.search("pay|rec|leg|p/r", title)):
+        return "fixed_leg"
+    if words <= BARRIER_TYPES.keys() and (re.search("barrier|knock", title) or min(map(len, words)) > 2):
+        return "barrier_type"
     if not words.isdisjoint(LOT_WORDS) and not words.isdisjoint(_SUMMARIES):
         return "detail"
     if not words.isdisjoint(("contract", "contracts")) and words <= set(_UNITS):

@@ -18,6 +18,7 @@ from torchrisk.tables.position_cells import is_typed
 from torchrisk.tables.position_columns import position_columns, with_own
 from torchrisk.tables.position_forms import Conventions
 from torchrisk.tables.position_rows import RowReader
+from torchrisk.tables.statements.directions import read_barrier_types, read_legs
 from torchrisk.tables.statements.futures import read_futures
 from torchrisk.tables.statements.groups import complete_groups
 from torchrisk.tables.statements.holdings import Holdings
@@ -84,6 +85,8 @@ def read_positions(
     lacks, readers = _market_check(symbols), []
     for held in holdings:
         read_futures(held, today)
+        read_legs(held)
+        read_barrier_types(held)
         read_rates(held, types)
         settle_units(held, today)
         readers.append(RowReader(held, types, today, dayfirst, conventions, lacks))

@@ -36,7 +36,8 @@ def read_descriptions(held: Holdings) -> dict[int, ListedOption]:
         is_vague = TYPE_NAMES.get(kind, kind) in ("", "option", option.type) and not held.cell(row, "strike")
         if is_option_symbol(symbol) or not (is_vague or (is_code and option.symbol)):
             continue
-        if root := held.cell(row, "underlying") or symbol or option.symbol:
+        # A broker's own code for an option may follow the ticker and a hash.
+        if root := held.cell(row, "underlying") or symbol.partition("#")[0] or option.symbol:
             held.fill(row, "symbol", name if option.symbol else option.under(root))
             taken += [row] * (not is_code)
     held.note("the terms of the listed options in {} were read from their descriptions", taken)

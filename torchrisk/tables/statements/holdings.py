@@ -10,6 +10,7 @@ from torchrisk.tables.table import Row, Table
 
 WORDS = ("id", "symbol", "type", "underlying", "right", "style", "side", "currency", "settlement")
 LABELS = ("description", "detail", "opened", "status", "report_date", "quantity_unit", "netting_set")
+LABELS += ("fixed_leg", "barrier_type")
 _SPELLINGS = {"".join(cases) for text in MISSING - {""} for cases in product(*zip(text, text.upper(), strict=True))}
 """`MISSING` in every letter case."""
 
