@@ -231,8 +231,11 @@ class Sampler:
         stream: Stream,
         times: int = 1,
     ) -> Moments:
-        """Cuts scenarios x samples into blocks of so many `times` the usual size, and joins their moments."""
-        results, size = [], times * self.samples_in_block
+        """Cuts scenarios x samples into blocks, and joins their moments.
+
+        A block of whole scenarios may be so many `times` the usual size.
+        """
+        results, size = [], self.samples_in_block * (times if samples <= times * self.samples_in_block else 1)
         for rows in spans(len(scenarios), max(size // samples, 1)):
             pieces = (
                 block(scenarios[rows.start : rows.stop], len(columns), stream.child(rows.start, columns.start).noise())
