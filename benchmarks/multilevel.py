@@ -59,11 +59,11 @@ def exactly(problem: Any, measures: Any, scenarios: int = 2**23) -> tr.Result:
     return tr.estimate(problem, measures, estimator=tr.Regression(scenarios=scenarios), engine=ONE_THREAD)
 
 
-def one_percent(size: float, spread: float) -> tuple[tr.LossProbability, tr.Result]:
+def one_percent(size: float, spread: float, scenarios: int = 2**20) -> tuple[tr.LossProbability, tr.Result]:
     """The probability of a loss beyond a large book's 99% point, and its true value."""
     exact = TabulatedBook(size, spread)
     measure = tr.LossProbability(float(f"{exactly(exact, QUANTILES[0], 2**18)['var'].estimate:.4g}"))
-    return measure, exactly(exact, measure, 2**20)
+    return measure, exactly(exact, measure, scenarios)
 
 
 def study(name: str, problem: Any, measures: Any, estimator: Any, tolerances: Any, **settings: Any) -> Any:
@@ -173,7 +173,7 @@ def size_rows() -> Iterator[tuple[object, ...]]:
 
 def whole_run(size: float, tolerance: float, engine: Any) -> tuple[object, ...]:
     """One run of the default method on a large book, beside the exact probability."""
-    (measure, reference), started = one_percent(size, 3), time.perf_counter()
+    (measure, reference), started = one_percent(size, 3, 2**24), time.perf_counter()
     book = tr.LargeBook(size, device="cpu")
     run = tr.estimate(book, measure, estimator=tr.Multilevel(), tolerance=tolerance, engine=engine)
     figures = (f"{own.estimate:.4%} ({own.low:.4%} to {own.high:.4%})" for own in (*run.measures, *reference.measures))

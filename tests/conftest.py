@@ -1,10 +1,17 @@
+import gc
 import os
 import signal
+
+# The workers share the cores, so a thread that spins while it waits takes another worker's time.
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 import pytest
 import torch
 from hypothesis import settings
 
+# Each pass of the collector visits all that torch has imported.
+gc.set_threshold(100_000)
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
 # A run that was started in the background inherits an ignored Ctrl-C.
