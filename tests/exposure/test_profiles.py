@@ -13,7 +13,7 @@ from scipy import stats
 import torchrisk as tr
 from benchmarks.peers.swap_exposure import book_epe
 from tests.pretend import pretending
-from tests.support import assert_covers, black_price, shared_file
+from tests.support import ROOT, assert_covers, black_price, shared_file
 from torchrisk import instruments as kinds
 from torchrisk.instruments import Call, Forward, Swap
 
@@ -275,6 +275,22 @@ def test_it_keeps_to_the_device():
     with pretending():
         there = everything("meta")
     assert_covers(there, everything("cpu").estimate, widths=3)
+
+
+def test_a_device_takes_several_scrambles_at_once_and_gives_the_cpus_figures():
+    book = tr.read_positions(ROOT / "examples" / "swaps.csv")
+    terms = tr.Counterparty(hazard=0.02, threshold=1e4, initial_margin=True)
+
+    def figures(device):
+        found = tr.simulate_exposure(RATES, book, [1, 3], terms, paths=4096, device=device)
+        return [
+            own[-3:] for rows in (found.adjustments, found.profiles, found.shares, found.margin_tests) for own in rows
+        ]
+
+    with pretending() as audit:
+        there = figures("meta")
+    np.testing.assert_allclose(there, figures("cpu"), rtol=2e-3, atol=1e-4)
+    assert audit.kernels < 10_000
 
 
 @pytest.mark.cuda

@@ -34,15 +34,16 @@ class Margin(NamedTuple):
         logs = (self.coefficients @ self._features(values, factors))[:, 0]
         return logs.clamp(self.bounds[:, :1], self.bounds[:, 1:]).exp() * (values != 0)
 
-    def tests(self, values: Tensor, gains: Tensor, margins: Tensor) -> Tensor:
-        """Shares of paths [sets, tests]: with a margin, past each of `MULTIPLES`, in each bucket, and past it there."""
+    def tests(self, values: Tensor, gains: Tensor, margins: Tensor, scrambles: int = 1) -> Tensor:
+        """Shares of paths: with a margin, past each of `MULTIPLES`, in each bucket, and past it there.
+
+        They are [sets, tests, scrambles], for paths of so many `scrambles` that take turns.
+        """
         is_live, buckets = margins > 0, (values > self.thirds[:, :1]).long() + (values > self.thirds[:, 1:])
         rows = [is_live, *(is_live & (gains > own * margins) for own in MULTIPLES)]
         inside = [is_live & (buckets == at) for at in range(len(BUCKETS))]
-        return (
-            torch.stack([*rows, *inside, *(own & (gains > margins) for own in inside)], dim=1).sum(dim=2)
-            / values.shape[1]
-        )
+        passed = torch.stack([*rows, *inside, *(own & (gains > margins) for own in inside)], dim=1)
+        return passed.unflatten(2, (-1, scrambles)).sum(dim=2) / (values.shape[1] // scrambles)
 
     @classmethod
     def fitted(cls, values: Tensor, gains: Tensor, factors: Tensor, moves: Tensor) -> "Margin":

@@ -1,6 +1,7 @@
 """`simulate_exposure`."""
 
 import functools
+import itertools
 import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -26,6 +27,8 @@ from torchrisk.noise import Stream
 from torchrisk.proxies import Basis, Network
 from torchrisk.simulation import Engine, LocalEngine, Progress
 from torchrisk.simulation.devices import resolve_device
+from torchrisk.simulation.engine import Workers
+from torchrisk.tensors import spans
 from torchrisk.training.fitting import FitContext, Fitter
 from torchrisk.training.regressed import Nesting
 
@@ -96,7 +99,7 @@ def simulate_exposure(
         streams = [stream.child(at) for at in range(count // points // GROUPS * GROUPS)]
         notes += simulation.fit(nesting, count, context)
         tallies, shares = list[Tally](), list[Doubles]()
-        for at, tally in enumerate(workers.map(functools.partial(simulation, points=points), streams)):
+        for at, tally in enumerate(_tallies(simulation, workers, streams, points=points)):
             shares = shares or [np.zeros((GROUPS, *own.shape)) for own in tally.shares]
             for total, own in zip(shares, tally.shares, strict=True):
                 total[at % GROUPS] += own.cpu().numpy() * (GROUPS / len(streams))
@@ -108,7 +111,7 @@ def simulate_exposure(
         def cvas(other: Book | None, moved: Terms | None) -> Doubles:
             own = simulation if other is None else built(other)
             _ = other and own.fit(nesting, count, context)
-            found = workers.map(functools.partial(own, points=points, terms=moved, has_shares=False), streams)
+            found = _tallies(own, workers, streams, points=points, terms=moved, has_shares=False)
             return np.array([(x.profiles["epe"].cpu().numpy() * own.losses)[:, : len(book.names)].sum() for x in found])
 
         draws = np.zeros((len(streams), 0))
@@ -140,6 +143,17 @@ def simulate_exposure(
     cost = {"seconds": time.perf_counter() - started, "paths": len(streams) * points, "inner_samples_a_date": nested}
     value = float(book.values[: book.count].sum())
     return Exposure(value, list(dict.fromkeys([*book.warnings, *notes])), cost, *found, confidence, quantile, seed)  # type: ignore[call-arg]
+
+
+def _tallies(
+    simulation: Simulation, workers: Workers, streams: Sequence[Stream], points: int, **settings: Any
+) -> Iterator[Tally]:
+    """In the order of the `streams`. A block's scrambles are all of one of the `GROUPS`, whose shares are pooled."""
+    rounds = spans(len(streams), GROUPS * simulation.scrambles_in_block(points))
+    blocks = [streams[own.start + group : own.stop : GROUPS] for own in rounds for group in range(GROUPS)]
+    found = workers.map(functools.partial(simulation, points=points, **settings), blocks)
+    for groups in zip(*[found] * GROUPS, strict=True):
+        yield from itertools.chain.from_iterable(zip(*groups, strict=True))
 
 
 def _paths(simulation: Simulation) -> int:

@@ -1,4 +1,4 @@
-"""One scramble of paths through all dates, and the profiles that it gives."""
+"""Scrambles of paths through all dates, and the profiles that each gives."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from torchrisk.exposure.rate_options import RateOptions
 from torchrisk.exposure.timeline import Paths, Timeline
 from torchrisk.market.curve import ZeroCurve
 from torchrisk.market.schedules import Doubles
+from torchrisk.memory import block_size
 from torchrisk.models.joint_steps import JointSteps, Terms
 from torchrisk.noise import Stream
 from torchrisk.training.fitting import FitContext
@@ -83,9 +84,8 @@ class Simulation:
         """What the exposure on each date adds to CVA [dates, sets]."""
         self._losses, self._margins = joint.held(self.losses), list[Margin]()
         width = max(len(self.terms), len(joint.assets) + len(joint.currencies), *(own.width for own in self.parts))
-        self.most_points = 1 << (
-            max(_NUMBERS // (width * max(len(timeline.nows), len(timeline.grid))), _FEWEST_POINTS).bit_length() - 1
-        )
+        self._width = width * max(len(timeline.nows), len(timeline.grid))
+        self.most_points = 1 << (max(_NUMBERS // self._width, _FEWEST_POINTS).bit_length() - 1)
 
     def fit(self, nesting: Nesting, paths: int, context: FitContext) -> list[str]:
         """Train the proxies and the margins, on paths of their own. Gives warnings."""
@@ -94,7 +94,7 @@ class Simulation:
         if self.contracts and self.contracts.is_regressed and nesting.fitter is not None:
             streams = (context.stream.child("proxies", at) for at in range(count // points))
             warnings = self.contracts.fit(
-                [self.timeline.paths(own, points, self.joint.terms) for own in streams], context
+                [self.timeline.paths([own], points, self.joint.terms) for own in streams], context
             )
         if self._has_margin:
             count = min(count, max(_TRAINING_NUMBERS // self.losses.size, 2**11))
@@ -107,8 +107,16 @@ class Simulation:
                 context.progress("Initial margin", (date + 1) / len(self.timeline.dates))
         return warnings
 
-    def __call__(self, stream: Stream, points: int, terms: Terms | None = None, *, has_shares: bool = True) -> Tally:
-        paths = self.timeline.paths(stream, points, terms or self.joint.terms)
+    def scrambles_in_block(self, points: int) -> int:
+        """On a GPU, one would be too little work for its launches. Nested samples need a scramble to themselves."""
+        fitting = block_size(_NUMBERS // 4, self.joint.device) // (self._width * points)
+        return 1 if self.contracts or self.joint.device.type == "cpu" else max(fitting, 1)
+
+    def __call__(
+        self, streams: Sequence[Stream], points: int, terms: Terms | None = None, *, has_shares: bool = True
+    ) -> list[Tally]:
+        """One for each of the `streams`. Each has the mean of all their shares."""
+        paths, count = self.timeline.paths(streams, points, terms or self.joint.terms), len(streams)
         parts: list[Valued] = [own(paths) for own in self.parts]
         values, discounts, tests = self._by_set(parts, paths), self._discounts(paths), None
         margins = None
@@ -118,8 +126,21 @@ class Simulation:
                 torch.stack([own(*rows) for own, *rows in zip(self._margins, now, factors, strict=True)]) * self._posts
             )
             tests = torch.stack(
-                [own.tests(*rows) for own, *rows in zip(self._margins, now, gains, margins, strict=True)]
+                [own.tests(now[at], gains[at], margins[at], count) for at, own in enumerate(self._margins)]
             )
+        shares, tallies = [], []
+        if has_shares and self.losses.any():
+            weights = self._weights(values, discounts)
+            shares = [*(own.tally(weights[1:]) for own in parts), weights[0].sum(dim=1)]
+        for at in range(count):
+            each: list[Any] = [None if own is None else own[..., at::count] for own in (values, discounts, margins)]
+            tallies.append(Tally(*self._corrected(parts, *each), None if tests is None else tests[..., at], shares))
+        return tallies
+
+    def _corrected(
+        self, parts: Sequence[Valued], values: Tensor, discounts: Tensor, margins: Tensor | None
+    ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """One scramble's profiles, and what the jackknife took off them."""
         profiles = self._profiles(values, discounts, margins)
         biases = {name: torch.zeros_like(own) for name, own in profiles.items()}
         for errors in (own.errors for own in parts if own.errors is not None):
@@ -131,14 +152,11 @@ class Simulation:
             )
             biases = {name: (first[name] + second[name]) / 2 - whole[name] for name in whole}
             profiles = {name: own + whole[name] - biases[name] - plain[name] for name, own in profiles.items()}
-        if not has_shares or not self.losses.any():
-            return Tally(profiles, biases, tests, [])
-        weights = self._weights(values, discounts)
-        return Tally(profiles, biases, tests, [*(own.tally(weights[1:]) for own in parts), weights[0].sum(dim=1)])
+        return profiles, biases
 
     def cva(self, stream: Stream, points: int, terms: Terms) -> Tensor:
         """The book's, for autograd."""
-        paths = self.timeline.paths(stream, points, terms)
+        paths = self.timeline.paths([stream], points, terms)
         exposures = self._net(self._by_set([own(paths) for own in self.parts], paths)).relu() * self._discounts(paths)
         return (exposures.mean(dim=2) * self._losses)[:, : len(self.book.names)].sum()
 
@@ -197,7 +215,7 @@ class Simulation:
         return now, gains, own, factors[-len(now) :] - own
 
     def _margin_data(self, stream: Stream, points: int) -> list[Tensor]:
-        paths = self.timeline.paths(stream, points, self.joint.terms)
+        paths = self.timeline.paths([stream], points, self.joint.terms)
         parts = [own(paths, is_corrected=False) if isinstance(own, Contracts) else own(paths) for own in self.parts]
         return [own.float() for own in self._gains(self._by_set(parts, paths), paths)]
 

@@ -14,7 +14,8 @@ from torchrisk.errors import InputError, number
 from torchrisk.exposure.counterparty import Counterparty
 from torchrisk.market.schedules import Doubles, date_after
 from torchrisk.models.joint_steps import JointSteps, PathNormals, State, Terms
-from torchrisk.noise import Sobol, Stream
+from torchrisk.noise import Stream
+from torchrisk.noise.sobol import Interleaved
 from torchrisk.times import INSTANT, as_date, year_fraction
 
 Dates = str | Sequence[float | str | datetime.date] | None
@@ -65,7 +66,7 @@ class Paths(NamedTuple):
     """At each valuation."""
     terms: Terms
     stream: Stream
-    noise: Sobol
+    noise: Interleaved
     """What is left of the block's points."""
 
 
@@ -107,8 +108,9 @@ class Timeline:
     def index(self, numbers: Any) -> Tensor:
         return torch.as_tensor(np.asarray(numbers), dtype=torch.long).to(self.joint.device)
 
-    def paths(self, stream: Stream, count: int, terms: Terms) -> Paths:
-        noise = Sobol(stream, range(count))
+    def paths(self, streams: Sequence[Stream], points: int, terms: Terms) -> Paths:
+        """So many `points` of each stream's scramble, taking turns."""
+        noise, count = Interleaved(streams, points), len(streams) * points
         # All branches take the same normals, which so have the best of the dimensions.
         leaps = None if self._branches is None else noise.normals(self._branches.roots.shape[1], count).double()
         grid = self._steps.in_turn(self.joint.today(terms), self._normals(noise, count), terms)
@@ -116,7 +118,7 @@ class Timeline:
         if self._branches is not None and leaps is not None:
             ends = self._branches.apart(State(*(own[self.main :] for own in at)), leaps, terms)
             at = State(*(torch.cat([own[: self.main], end]) for own, end in zip(at, ends, strict=True)))
-        return Paths(grid, at, terms, stream, noise)
+        return Paths(grid, at, terms, streams[0], noise)
 
     def interest(self, terms: Terms) -> Tensor:
         """On today's curves, up to each valuation [valuations, currencies]."""

@@ -89,6 +89,7 @@ class Scan:
     def stage(self, arrays: Mapping[str, Buffer], first: First, samples: int) -> Stage:
         """The same, to run with other stages. Each scenario has so many `samples`."""
         tables = [own.numpy() for own in self.tables]
+        assert tables[3].dtype == np.float32
         lanes = len(tables[0]) - 1
         numbers: list[Any] = [samples, lanes, tables[2].shape[1], tables[3].shape[1], *tables, aligned(self._held)]
         numbers += [number for name in self.arrays for number in arrays[name].numbers]

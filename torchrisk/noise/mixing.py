@@ -45,7 +45,7 @@ class Mixing:
         return self._rows.shape[1] <= _MOST_IN_KERNEL
 
     def stage(self, normals: Buffer) -> Stage:
-        (sets, size), rows, matrices = self._rows.shape, self._rows.numpy(), self._matrices.numpy()
+        (sets, size), rows, matrices = self._rows.shape, self._rows.numpy(), self._matrices.float().numpy()
         return Stage(_mix, (*normals.numbers, rows, matrices, sets, size, len(matrices), aligned((size + 4) * _TILE)))
 
     def __call__(self, normals: Tensor) -> None:
@@ -77,8 +77,7 @@ def _mix(given: Any, start: Any, paths: Any) -> None:
     rows, matrices, size = array_at(numbers[3], uint64), array_at(numbers[4], float32), numbers[6]
     held, weights = array_at(numbers[8], float32), array_at(numbers[8] + 4 * (size + 3) * _TILE, float32)
     # Columns are taken four at a time, and those past the last add nothing.
-    for at in range(uint64(size * _TILE), uint64((size + 4) * _TILE)):
-        held[at] = 0
+    held[size * _TILE : (size + 4) * _TILE] = 0
     for number in range(numbers[5]):
         for piece in range(uint64(0), paths, uint64(_TILE)):
             count = min(uint64(_TILE), paths - piece)

@@ -62,6 +62,19 @@ class Scrambles:
         return out
 
 
+class Interleaved(Scrambles):
+    """So many of the first `points` of each scramble, taking turns. Any first few are then shared evenly among them."""
+
+    def __init__(self, streams: Sequence[Stream], points: int) -> None:
+        super().__init__(streams, [points] * len(streams))
+
+    def normals(self, dimensions: int, *shape: int) -> Tensor:
+        normals = super().normals(dimensions, *shape)
+        if math.prod(shape) != self._points:
+            return normals
+        return normals.view(dimensions, len(self._spans), len(self._spans[0])).transpose(1, 2).reshape(normals.shape)
+
+
 class Sobol(Scrambles):
     """The points numbered `points` of the one sequence that `stream` scrambles."""
 

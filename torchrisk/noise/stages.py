@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
-from numba import carray, types
+from numba import types
 from numba.extending import intrinsic
+from numba.np.numpy_support import carray
 from numpy import float32, int64, uint64
 from numpy.typing import NDArray
 
@@ -39,6 +40,8 @@ class Buffer(NamedTuple):
     @property
     def numbers(self) -> tuple[Floats, int, bool]:
         """What `rows_at` reads."""
+        assert self.values.dtype == float32
+        assert self.values.flags.c_contiguous
         return self.values, self.values.shape[1], self.is_tile
 
 
@@ -70,7 +73,7 @@ def aligned(count: int, dtype: Any = float32) -> NDArray[Any]:
 @functools.cache
 def _address(compiled: Any) -> int:
     compiled.compile(_SIGNATURE)
-    return types.CompileResultWAP(compiled.overloads[_SIGNATURE.args]).address
+    return types.CompileResultWAP(compiled.overloads[_SIGNATURE.args]).__wrapper_address__()
 
 
 @intrinsic

@@ -9,8 +9,10 @@ from torchrisk.tables.numbers import MISSING, Numbers
 from torchrisk.tables.table import Row, Table
 
 WORDS = ("id", "symbol", "type", "underlying", "right", "style", "side", "currency", "settlement")
-LABELS = ("description", "detail", "opened", "status", "report_date", "quantity_unit", "netting_set")
-LABELS += ("fixed_leg", "barrier_type")
+LABELS = (
+    *("description", "detail", "opened", "status", "report_date", "quantity_unit", "netting_set"),
+    *("fixed_leg", "barrier_type"),
+)
 _SPELLINGS = {"".join(cases) for text in MISSING - {""} for cases in product(*zip(text, text.upper(), strict=True))}
 """`MISSING` in every letter case."""
 
