@@ -114,3 +114,9 @@ def test_a_network_or_a_basis_that_cannot_be_saved_serves_too():
 def test_a_gpu_agrees_with_the_cpu():
     cpu, gpu = (tr.estimate(every_type(device=device), budget=1e5)["es"] for device in ("cpu", "cuda"))
     assert_covers(gpu, cpu.estimate, slack=cpu.high - cpu.low)
+
+
+def test_a_fit_of_many_parts_adds_up_its_blocks_one_at_a_time_to_the_same_result(monkeypatch):
+    usual = tr.estimate(experiment("ex10"), budget=1e5)
+    monkeypatch.setattr("torchrisk.estimators.auto.fitting._MOST_SUMS_OF_A_BLOCK", 0)
+    assert tr.estimate(experiment("ex10"), budget=1e5).measures == usual.measures

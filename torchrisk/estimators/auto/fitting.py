@@ -1,7 +1,7 @@
 """The first step: a proxy of each part, from a wide design with a Sobol net in every scenario."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from torch import Tensor
@@ -26,6 +26,7 @@ _PILOT, _LEAST_PILOT, _MOST_PILOT_NUMBERS = 2**12, 2**9, 2**23
 _FEWEST_SCENARIOS = 1500
 _SCENARIOS_A_FUNCTION = 10
 _MOST_NETWORK_SAMPLES = 2**21
+_MOST_SUMS_OF_A_BLOCK = 2**25
 
 
 class DenseSplines(Splines):
@@ -131,20 +132,24 @@ def fit_terms(
 ) -> None:
     """Fit the proxy to the blocks of `count` scenarios."""
 
-    def sums(points: range) -> list[Tensor]:
-        data, result = block(points), []
+    def sums(data: Block) -> Iterator[Tensor]:
         for term in proxy.terms:
             zeros, shape = term.coefficients.new_zeros, term.coefficients.shape
             statistics = Statistics(zeros(*shape, shape[-1]), zeros(*shape, 1))
             accumulate(term, data, statistics)
-            result += [*statistics, term.targets(data.losses).square().sum(dim=1)]
-        return result
+            yield from (*statistics, term.targets(data.losses).square().sum(dim=1))
 
     size = min(sampler.scenarios_in_block, sampler.samples_in_block, block_size(_PILOT, sampler.stream.device))
-    pieces = sampler.run(stage, sums, spans(count, size))
-    totals = next(pieces)
+    pieces: Iterator[Iterable[Tensor]]
+    if sum(term.coefficients.numel() * term.block.size for term in proxy.terms) <= _MOST_SUMS_OF_A_BLOCK:
+        pieces = sampler.run(stage, lambda points: list(sums(block(points))), spans(count, size))
+    else:
+        # Several blocks wait their turn, and with so many parts their samples are smaller than their sums.
+        pieces = map(sums, sampler.run(stage, block, spans(count, size)))
+    totals = list(next(pieces))
     for more in pieces:
-        totals = [total + piece for total, piece in zip(totals, more, strict=True)]
+        for total, piece in zip(totals, more, strict=True):
+            total.add_(piece)
     for place, term in enumerate(proxy.terms):
         given = *totals[3 * place : 3 * place + 3], term.block.penalty
         gram, moment, squares, penalty = (own.to(place_for(given[0].numel(), own.device)) for own in given)
