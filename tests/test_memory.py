@@ -13,6 +13,7 @@ from pyarrow import parquet
 import torchrisk as tr
 from torchrisk import memory
 from torchrisk.cli.main import main
+from torchrisk.instruments import DownOutPut
 from torchrisk.noise.compiled import kernel
 from torchrisk.tables import delimited
 from torchrisk.tables.limits import LIMITS
@@ -35,6 +36,14 @@ def test_what_cannot_fit_is_refused_with_its_size(command, monkeypatch, tmp_path
         main([*command.split(), "experiment=put", f"out={tmp_path / 'o'}"])
     error = capsys.readouterr().err
     assert (caught.value.code, "would need" in error, "B of memory" in error) == (2, True, True)
+
+
+def test_a_proxy_of_too_many_parts_is_refused(monkeypatch):
+    monkeypatch.setattr(memory, "free_memory", lambda: 1e8)
+    puts = (DownOutPut("A", strike=100, barrier=80 + at / 1000, expiry=1) for at in range(1500))
+    book, model = tr.Portfolio(map(tr.Position, puts)), tr.GBM("A", spot=100, vol=0.2)
+    with pytest.raises(tr.InputError, match="a proxy of 1,500 parts would need 150 MB"):
+        tr.estimate(tr.PortfolioProblem(model, book, "10d", pricing="simulate"))
 
 
 def test_a_limit_on_the_process_counts():

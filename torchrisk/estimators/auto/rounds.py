@@ -14,6 +14,7 @@ from torchrisk.estimators.auto.selection import Selection, select
 from torchrisk.estimators.auto.tilting import find_tilt, tiltable_dimensions
 from torchrisk.estimators.base import Request
 from torchrisk.measures import ExpectedShortfall, ValueAtRisk
+from torchrisk.memory import require_memory
 from torchrisk.noise import Noise
 from torchrisk.simulation import Sampler
 from torchrisk.simulation.positions import PositionLosses
@@ -27,6 +28,8 @@ _MOST_IN_BLOCK, _MOST_HELD = 2**22, 2**24
 _MOST_CHOSEN = 2**15
 # A CPU holds one batch of positions at a time. Counting several keeps its samples in the cache.
 _HELD_ON_A_CPU = 2048
+# For its sums, its tables and its factor in the pool. Measured peaks are up to twice this.
+_BYTES_A_PART = 100_000
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,9 @@ class Rounds:
 
     def __init__(self, sampler: Sampler, request: Request, fitter: Fitter) -> None:
         self._sampler, self._measures, self._fitter = sampler, request.measures, fitter
+        if sampler.stream.device.type == "cpu":
+            parts = len(sampler.problem.parts)
+            require_memory(_BYTES_A_PART * parts, f"a proxy of {parts:,} parts", "Use estimator=multilevel")
         self._dimensions = tiltable_dimensions(sampler)
         self._by_part, self._total = draws(sampler)
         book = book_of(sampler)
