@@ -40,11 +40,15 @@ def test_a_swaptions_leg_is_no_side(write):
 
 @pytest.mark.parametrize(
     ("row", "words"),
-    [("payer_swaption,1,Rec,", "payer and receiver"), ("swap,,Pay,Sell", "Sell and payer")],
+    [
+        ("payer_swaption,1,Rec,", "payer and receiver"),
+        ("swap,,Pay,Sell", "Sell and payer"),
+        ("swap,,Recieve,", "Recieve"),
+    ],
 )
 def test_legs_that_disagree_are_refused(write, row, words):
     with pytest.raises(tr.InputError, match=f"row 2.*{words}"):
-        tr.read_positions(write(f"symbol,quantity,fixed_rate,end,type,expiry,leg,side\nUSD,5,0.03,5,{row}\n"))
+        tr.read_positions(write(f"symbol,quantity,fixed_rate,end,type,expiry,Pay/Rec,side\nUSD,5,0.03,5,{row}\n"))
 
 
 @pytest.mark.parametrize(

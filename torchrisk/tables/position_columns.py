@@ -62,6 +62,7 @@ ALIASES = _words(
         "description": "option_code option_symbol occ_symbol local_symbol contract security_description "
         "instrument_description security_name investment_name instrument_name name",
         "netting_set": "netting_set_id netting_agreement counterparty",
+        "fixed_leg": "pay/rec pay/receive pay_rec pay_receive payer/receiver payer_receiver rec/pay receive/pay",
         "detail": "data_discriminator level_of_detail row_type record_type",
         "opened": "open open_date open_date_time acquired date_acquired acquisition_date purchase_date lot_date",
         "status": "position_status trade_status",

@@ -26,8 +26,9 @@ def read_legs(held: Holdings) -> None:
 
 
 def _leg(held: Holdings, row: Row) -> str | None:
+    """Any other word is passed on, to be refused."""
     if (leg := (LEGS | LEG_LETTERS).get(key(held.cell(row, "fixed_leg")))) is None:
-        return None
+        return held.cell(row, "fixed_leg") or None
     is_of_floating = re.fullmatch(r"(?!.*fix).*float.*", key(held.table.header[held.columns["fixed_leg"]]))
     return _OTHER_LEG[leg] if is_of_floating and "_" not in key(held.cell(row, "fixed_leg")) else leg
 
@@ -35,10 +36,10 @@ def _leg(held: Holdings, row: Row) -> str | None:
 def _apply(held: Holdings, row: Row, kind: re.Match[str], leg: str) -> None:
     """Cells that disagree are joined into a side, which is then refused in their own words."""
     side = "" if key(held.cell(row, "side")) in LEGS else held.cell(row, "side")
-    is_swap = kind[3] != "swaption"
-    held.fill(row, "type", f"{kind[1] or ''}swap" if is_swap else f"{kind[1] or ''}{leg.split()[0]}_swaption")
+    is_swap, known = kind[3] != "swaption", leg if leg in _OTHER_LEG else "payer"
+    held.fill(row, "type", f"{kind[1] or ''}swap" if is_swap else f"{kind[1] or ''}{known}_swaption")
     if leg not in _OTHER_LEG:
-        side = leg
+        side = f"the leg {leg}"
     elif is_swap and leg == "payer":
         side = f"{side} and {leg}" if SIDES.get(key(side)) == "short" else "long"
     elif is_swap:
