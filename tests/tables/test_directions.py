@@ -29,6 +29,18 @@ def test_a_swap_that_receives_fixed_is_short(write, title, first, second):
     assert holdings(write(table)) == [(SWAP, 5), (SWAP, -7)]
 
 
+def test_large_and_small_caps_are_no_sides(write):
+    found = holdings(write("symbol,type,quantity,Market Cap\nA,share,5,L\nB,share,7,S\n"))
+    assert [quantity for _, quantity in found] == [5, 7]
+
+
+def test_a_row_with_a_bad_leg_can_be_skipped(write):
+    table = "symbol,type,quantity,fixed_rate,end,Pay/Rec\nUSD,swap,5,3,5,Pay\nUSD,swap,7,3,5,Both\n"
+    book = tr.read_positions(write(table), skip_unpriced=True)
+    assert [own.quantity for own in book] == [5]
+    assert "row 3, column Pay/Rec: 'Both' is not pay or receive" in book.warnings[0]
+
+
 def test_a_swaptions_leg_is_no_side(write):
     table = "symbol,type,quantity,fixed_rate,expiry,end,Pay/Rec,side\nUSD,swaption,5,0.03,1,5,Pay,Sell\n"
     table += "USD,bermudan_swaption,7,0.03,1,5,Rec,Buy\nUSD,bermudan_receiver_swaption,9,0.03,1,5,Rec,\n"

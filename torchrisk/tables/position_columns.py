@@ -132,14 +132,16 @@ _ANY_TELLING = {*SIDES, *chain(*_TELLING.values()), *LOT_WORDS, *_SUMMARIES, "su
 _ANY_TELLING |= {*RIGHTS, *LEGS, *LEG_LETTERS, *BARRIER_TYPES, *_SIGNS}
 _SHORT_FLAG = re.compile(r"(is_?)?short(_flag|_sale|_position|\?)?")
 # What only a history can give.
-_UNPRICED = {"average": ("average_so_far", "running_average", "past_fixings")}
+_PASTS = {"average": ("average_so_far", "running_average", "past_fixings")}
+_PAST_REMEDY = "Past fixings are the closes on a trade's dates: give its start or its dates, and a history."
 # Terms that no contract here has under these titles, each with a column that shows the table to be of such contracts.
 _UNKNOWN_TERMS = {
     "strike": re.compile(r"(knock_?(in|out)|ki|ko|barrier)(_?(level|barrier|price|type))?|participation|gearing"),
     "fixed_rate": re.compile(r"(float(ing)?_)?(spread|margin)(_?\(?bps?\)?)?|amorti[sz].*|notional_schedule"),
 }
+_TERM_REMEDY = "They were priced as their types alone say."
 _SIDE_TITLES = ("action", "transaction", "transaction_type", "trans_code", "position_type", "position_side", "bs")
-_NO_SIDE = re.compile(r"term|period|rat(ing|e)|recomm|analyst|view|signal|gain|tax|duration")
+_NO_SIDE = re.compile(r"term|period|rat(ing|e)|recomm|analyst|view|signal|gain|tax|duration|cap(?![a-z])")
 _WEIGHT = r"(price|value|market_value|position|quantity|size|holding|shares|last|mark)_?\(?%\)?"
 _REPEATABLE = ("market_value", "currency", "days", "opened", "status", "detail", "report_date")
 _REMEDY = ". Rename one, or name it with +columns.{}=NAME"
@@ -203,38 +205,32 @@ def position_columns(
         places |= table.find(["quantity"], {"quantity": ("amount", "nominal")}, skip=set(places.values()))
     table.require(("symbol", "quantity"), places, _REMEDY)
     places |= _by_content(table, places, chosen)
-    if "expiry" in places:
-        _warn_unpriced(table, places)
-    _warn_unknown_terms(table, places)
+    for unused, remedy in ((_stated_pasts(table, places), _PAST_REMEDY), (_unknown_terms(table, places), _TERM_REMEDY)):
+        if titles := listing(repr(table.header[at]) for at in unused):
+            table.warnings.append(
+                f"{table.source}: {titles} may change what its trades pay, and was not used. {remedy}"
+            )
     table.warn_unused([*places.values(), *labels], known)
     return places
 
 
-def _warn_unpriced(table: Table, places: Mapping[str, int]) -> None:
-    found = table.find(_UNPRICED, _UNPRICED, skip=set(places.values()), repeatable=_UNPRICED)
+def _stated_pasts(table: Table, places: Mapping[str, int]) -> list[int]:
+    """The columns that give the past of some trade with fixings."""
+    found = table.find(_PASTS, _PASTS, skip=set(places.values()), repeatable=_PASTS) if "expiry" in places else {}
     paths = [places[name] for name in ("fixings", "dates") if name in places]
     rows = [row for row in table.rows if any(row.cells[at].strip("0.,-") for at in paths)] if found else []
-    if titles := [repr(table.header[at]) for at in found.values() if any(row.cells[at].strip("0.,-") for row in rows)]:
-        table.warnings.append(
-            f"{table.source}: {listing(titles)} may change what its trades pay, and was not used. Past fixings are "
-            "the closes on a trade's dates: give its start or its dates, and a history."
-        )
+    return [at for at in found.values() if any(row.cells[at].strip("0.,-") for row in rows)]
 
 
-def _warn_unknown_terms(table: Table, places: Mapping[str, int]) -> None:
+def _unknown_terms(table: Table, places: Mapping[str, int]) -> list[int]:
     patterns = [pattern for name, pattern in _UNKNOWN_TERMS.items() if name in places]
-    titles = [
-        repr(title)
+    return [
+        at
         for at, title in enumerate(table.header)
         if at not in places.values()
         and any(own.fullmatch(key(title)) for own in patterns)
         and any(word.strip("0.,_%") and word not in NO for word in _words_in(table, at))
     ]
-    if titles:
-        table.warnings.append(
-            f"{table.source}: {listing(titles)} may change what its trades pay, and was not used. They were priced "
-            "as their types alone say."
-        )
 
 
 def _holds_only(table: Table, column: int, words: Iterable[str]) -> bool:

@@ -50,18 +50,19 @@ class RowReader:
         self._priced, self._currencies = set[str](), row_currencies(held)
         self._options = self._shapes.options
         self.positions: dict[int, Position] = {}
-        self.faults: dict[int, str] = {}
+        self.faults = held.faults
         self.has_dates = False
         """Whether a position of some size has one."""
         # In blocks, so that the many passes over each stay in the processor's cache.
-        blocks = (held.table.rows[start : start + _BLOCK] for start in range(0, len(held.table.rows), _BLOCK))
+        sound = [row for row in held.table.rows if row.number not in self.faults] if self.faults else held.table.rows
+        blocks = (sound[start : start + _BLOCK] for start in range(0, len(sound), _BLOCK))
         for (trait, *_), rows in (shape for block in blocks for shape in self._shapes(block).items()):
             try:
                 if isinstance(trait, InputError):
                     raise RowError("symbol", str(trait))
                 self._read(rows, self._forms(rows[0], self._options[held.cell(rows[0], "symbol")], trait == IS_CASH))
             except RowError as error:
-                self._refuse(rows, error.column, str(error))
+                self._held.refuse(rows, error.column, str(error))
 
     def _read(self, rows: list[Row], form: Form) -> None:
         held, kind = self._held, self._types[form.type]
@@ -150,12 +151,14 @@ class RowReader:
             try:
                 times[date] = self._reader.until(date)
             except InputError as error:
-                self._refuse(list(compress(rows, (own.expiry == date for own in options))), "symbol", str(error))
+                self._held.refuse(list(compress(rows, (own.expiry == date for own in options))), "symbol", str(error))
         found = {"strike": [own.strike for own in options], "expiry": [times.get(own.expiry, 0.0) for own in options]}
         for name, values in found.items():
             if terms.setdefault(name, values) != values:
                 others = [not math.isclose(*pair) for pair in zip(terms[name], values, strict=True)]
-                self._refuse(list(compress(rows, others)), name, f"the option's symbol has another {name}. Correct one")
+                self._held.refuse(
+                    list(compress(rows, others)), name, f"the option's symbol has another {name}. Correct one"
+                )
         if "id" not in terms:
             terms["id"] = [" ".join(symbol.split()) for symbol in terms["symbol"]]
         is_ordinary = listed.symbol == root and not held.cell(rows[0], "underlying")
@@ -171,7 +174,7 @@ class RowReader:
         held = self._held
         terms.setdefault("symbol", ["cash"] * len(rows))
         if "quantity" in terms:
-            self._refuse(
+            self._held.refuse(
                 [row for row in rows if held.figure(row, "price") not in (None, 0, 1)],
                 "price",
                 "cash has a price of 1. Give the amount as its quantity, "
@@ -185,7 +188,7 @@ class RowReader:
             quantities[:] = [-abs(quantity) for quantity in quantities]
         else:
             negative = [row for row, quantity in zip(rows, quantities, strict=True) if quantity < 0]
-            self._refuse(negative, "side", "the side is long, but the quantity negative. Correct one")
+            self._held.refuse(negative, "side", "the side is long, but the quantity negative. Correct one")
 
     def _percents(self, rows: Sequence[Row], kind: type[Instrument], terms: Terms) -> tuple[str, ...]:
         """The levels that are shares of today's spot. Those of an `initial` level are made prices here."""
@@ -282,10 +285,6 @@ class RowReader:
             scale = form.listed.scale if form.listed and option else 1
             named = ((row, self._described[row.number]) for row in rows if row.number in self._described)
             doubt_terms(held, named, self.positions, form.type, scale, self._asof)
-
-    def _refuse(self, rows: Sequence[Row], column: str | None, text: str) -> None:
-        for row in rows:
-            self.faults.setdefault(row.number, f"{self._held.where(row, column)}: {text}")
 
 
 def _scale(scale: int, terms: Terms, fields: Terms) -> None:

@@ -20,30 +20,33 @@ def read_legs(held: Holdings) -> None:
     for row in held.table.rows:
         if (kind := kinds.get(held.cell(row, "type"))) is None:
             unused += [row] * bool(held.cell(row, "fixed_leg"))
-        elif legs := {LEGS.get(kind[2] or ""), LEGS.get(key(held.cell(row, "side"))), _leg(held, row)} - {None}:
-            _apply(held, row, kind, " and ".join(sorted(filter(None, legs))))
+        elif (
+            len(legs := {LEGS.get(kind[2] or ""), LEGS.get(key(held.cell(row, "side"))), _leg(held, row)} - {None}) > 1
+        ):
+            held.refuse([row], None, "its cells say both payer and receiver. Correct one")
+        elif legs:
+            _apply(held, row, kind, legs == {"payer"})
     held.note("only swaps and swaptions have a leg to pay or receive, so that word in {} was not used", unused)
 
 
 def _leg(held: Holdings, row: Row) -> str | None:
-    """Any other word is passed on, to be refused."""
-    if (leg := (LEGS | LEG_LETTERS).get(key(held.cell(row, "fixed_leg")))) is None:
-        return held.cell(row, "fixed_leg") or None
+    text = held.cell(row, "fixed_leg")
+    if (leg := (LEGS | LEG_LETTERS).get(key(text))) is None:
+        held.refuse([row] * bool(text), "fixed_leg", f"{text!r} is not pay or receive")
+        return None
     is_of_floating = re.fullmatch(r"(?!.*fix).*float.*", key(held.table.header[held.columns["fixed_leg"]]))
-    return _OTHER_LEG[leg] if is_of_floating and "_" not in key(held.cell(row, "fixed_leg")) else leg
+    return _OTHER_LEG[leg] if is_of_floating and "_" not in key(text) else leg
 
 
-def _apply(held: Holdings, row: Row, kind: re.Match[str], leg: str) -> None:
-    """Cells that disagree are joined into a side, which is then refused in their own words."""
+def _apply(held: Holdings, row: Row, kind: re.Match[str], pays: bool) -> None:
     side = "" if key(held.cell(row, "side")) in LEGS else held.cell(row, "side")
-    is_swap, known = kind[3] != "swaption", leg if leg in _OTHER_LEG else "payer"
-    held.fill(row, "type", f"{kind[1] or ''}swap" if is_swap else f"{kind[1] or ''}{known}_swaption")
-    if leg not in _OTHER_LEG:
-        side = f"the leg {leg}"
-    elif is_swap and leg == "payer":
-        side = f"{side} and {leg}" if SIDES.get(key(side)) == "short" else "long"
-    elif is_swap:
-        side = "short"
+    if kind[3] == "swaption":
+        name = "payer_swaption" if pays else "receiver_swaption"
+    else:
+        if pays and SIDES.get(key(side)) == "short":
+            held.refuse([row], "side", f"{side} and payer disagree, since a short swap receives fixed. Correct one")
+        name, side = "swap", "long" if pays else "short"
+    held.fill(row, "type", f"{kind[1] or ''}{name}")
     held.fill(row, "side", side)
 
 

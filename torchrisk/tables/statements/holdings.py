@@ -23,6 +23,8 @@ class Holdings:
     def __init__(self, table: Table, columns: dict[str, int], texts: Iterable[str], decimal: str | None) -> None:
         self.table, self.columns, self._decimal = table, columns, decimal
         self._texts = {*WORDS, *LABELS, *texts}
+        self.faults: dict[int, str] = {}
+        """Why a row cannot be priced, by its number."""
         self._notes: dict[str, set[int]] = {}
         self._distinct: dict[str, tuple[list[str], set[str]]] = {}
         self._read_from, self._whole = table.rows, dict[str, list[str]]()
@@ -43,6 +45,11 @@ class Holdings:
         """A warning, in which {} stands for the rows."""
         if numbers := [row.number for row in rows]:
             self._notes.setdefault(text, set()).update(numbers)
+
+    def refuse(self, rows: Iterable[Row], name: str | None, text: str) -> None:
+        """A fault, which lies in the column of that `name` if there is one. A row keeps its first."""
+        for row in rows:
+            self.faults.setdefault(row.number, f"{self.where(row, name)}: {text}")
 
     def cell(self, row: Row, name: str) -> str:
         """A column's text, or nothing if the column or the value is missing."""
