@@ -98,11 +98,11 @@ def simulate_exposure(
         points = min(1 << (count // SCRAMBLES).bit_length() - 1, simulation.most_points)
         streams = [stream.child(at) for at in range(count // points // GROUPS * GROUPS)]
         notes += simulation.fit(nesting, count, context)
-        tallies, shares = list[Tally](), list[Doubles]()
+        tallies, shares = list[Tally](), list[torch.Tensor]()
         for at, tally in enumerate(_tallies(simulation, workers, streams, points=points)):
-            shares = shares or [np.zeros((GROUPS, *own.shape)) for own in tally.shares]
+            shares = shares or [own.new_zeros(GROUPS, *own.shape, dtype=torch.float64) for own in tally.shares]
             for total, own in zip(shares, tally.shares, strict=True):
-                total[at % GROUPS] += own.cpu().numpy() * (GROUPS / len(streams))
+                total[at % GROUPS] += own * (GROUPS / len(streams))
             tallies.append(tally._replace(shares=[]))
             report("Exposure", len(tallies) / len(streams))
         if not all(own.isfinite().all() for tally in tallies for own in tally.profiles.values()):
@@ -136,7 +136,7 @@ def simulate_exposure(
     found: list[Any] = [
         list(figures.adjustments()),
         list(figures.points()),
-        list(figures.shares(shares)) if shares else [],
+        list(figures.shares([own.cpu().numpy() for own in shares])) if shares else [],
     ]
     found += [[Sensitivity(*key, *own) for key, own in rows if any(own) or key[1] != "vega"], tests]
     nested = len(streams) * nesting.paths(points) * nesting.samples * is_regressed
