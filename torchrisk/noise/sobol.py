@@ -62,17 +62,20 @@ class Scrambles:
         return out
 
 
-class Interleaved(Scrambles):
+class Interleaved:
     """So many of the first `points` of each scramble, taking turns. Any first few are then shared evenly among them."""
 
     def __init__(self, streams: Sequence[Stream], points: int) -> None:
-        super().__init__(streams, [points] * len(streams))
+        self._scrambles, self._shape = Scrambles(streams, [points] * len(streams)), (len(streams), points)
 
     def normals(self, dimensions: int, *shape: int) -> Tensor:
-        normals = super().normals(dimensions, *shape)
-        if math.prod(shape) != self._points:
+        normals = self._scrambles.normals(dimensions, *shape)
+        if math.prod(shape) != math.prod(self._shape):
             return normals
-        return normals.view(dimensions, len(self._spans), len(self._spans[0])).transpose(1, 2).reshape(normals.shape)
+        return normals.view(dimensions, *self._shape).transpose(1, 2).reshape(normals.shape)
+
+    def seed(self) -> int:
+        return self._scrambles.seed()
 
 
 class Sobol(Scrambles):

@@ -52,6 +52,7 @@ class Stage(NamedTuple):
 
 
 def run(stages: Sequence[Stage], paths: int, tile: int = TILE) -> None:
+    assert tile <= TILE, "generated kernels have room for no more paths"
     table: list[int] = []
     for stage in stages:
         table += [_address(stage.kernel), len(stage.numbers)]
