@@ -29,6 +29,17 @@ def test_a_swap_that_receives_fixed_is_short(write, title, first, second):
     assert holdings(write(table)) == [(SWAP, 5), (SWAP, -7)]
 
 
+def test_a_table_of_swaps_may_have_notionals_in_currencies(write):
+    clean = "id,symbol,type,quantity,fixed_rate,end\nT1,USD,swap,1e7,0.04,5\nT2,EUR,swap,-5e6,0.025,10\n"
+    table = "Swaps of the desk\n\nTrade ID,Product,Ccy,Notional,Fixed Rate,Maturity,Pay/Rec,Account\n"
+    table += 'T1,IRS,USD,"10,000,000",4%,5Y,Pay,A1\nT2,IRS,EUR,"5,000,000",2.5%,10Y,Rec,A1\n'
+    book = tr.read_positions(write(table))
+    assert list(book) == list(tr.read_positions(write(clean)))
+    assert book.warnings[-1].endswith("columns that were not used: 'Account'.")
+    with pytest.raises(tr.InputError, match="no header"):
+        tr.read_positions(write("Ccy,Notional,Fixed Rate,Maturity\nUSD,1e7,0.04,5\n"))
+
+
 def test_large_and_small_caps_are_no_sides(write):
     found = holdings(write("symbol,type,quantity,Market Cap\nA,share,5,L\nB,share,7,S\n"))
     assert [quantity for _, quantity in found] == [5, 7]

@@ -142,6 +142,7 @@ _UNKNOWN_TERMS = {
 _TERM_REMEDY = "They were priced as their types alone say."
 _SIDE_TITLES = ("action", "transaction", "transaction_type", "trans_code", "position_type", "position_side", "bs")
 _NO_SIDE = re.compile(r"term|period|rat(ing|e)|recomm|analyst|view|signal|gain|tax|duration|cap(?![a-z])")
+_NOTIONALS = ("notional", "notional_amount", "nominal", "principal")
 _WEIGHT = r"(price|value|market_value|position|quantity|size|holding|shares|last|mark)_?\(?%\)?"
 _REPEATABLE = ("market_value", "currency", "days", "opened", "status", "detail", "report_date")
 _REMEDY = ". Rename one, or name it with +columns.{}=NAME"
@@ -203,6 +204,12 @@ def position_columns(
     # Beside a price and a value, which will be checked against it, an amount is a quantity.
     if "quantity" not in places and {"price", "market_value"} <= places.keys():
         places |= table.find(["quantity"], {"quantity": ("amount", "nominal")}, skip=set(places.values()))
+    # A table of swaps has notionals in currencies. Without types, its rows would be taken for cash.
+    if {"fixed_rate", "type"} <= places.keys():
+        if "quantity" not in places:
+            places |= table.find(["quantity"], {"quantity": _NOTIONALS}, skip=set(places.values()))
+        if "symbol" not in places and "currency" in places:
+            places["symbol"] = places.pop("currency")
     table.require(("symbol", "quantity"), places, _REMEDY)
     places |= _by_content(table, places, chosen)
     for unused, remedy in ((_stated_pasts(table, places), _PAST_REMEDY), (_unknown_terms(table, places), _TERM_REMEDY)):

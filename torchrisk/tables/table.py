@@ -106,7 +106,8 @@ class Table:
         others = sorted(set(range(len(self.header))) - set(used))
         names = []
         for at in (at for at in others if any(row.cells[at] for row in self.rows)):
-            hint = suggest(key(self.header[at])[:100], known) if known and key(self.header[at]) not in known else ""
+            title = key(self.header[at])[:100]
+            hint = "" if title in known else suggest(title, (own for own in known if own[0] == title[:1]))
             names.append(repr(self.header[at] or at + 1) + (f" ({hint})" if hint.startswith("Did") else ""))
         if names:
             self.warnings.append(f"{self.source}: columns that were not used: {listing(names, 30)}.")

@@ -20,9 +20,9 @@ def read_legs(held: Holdings) -> None:
     for row in held.table.rows:
         if (kind := kinds.get(held.cell(row, "type"))) is None:
             unused += [row] * bool(held.cell(row, "fixed_leg"))
-        elif (
-            len(legs := {LEGS.get(kind[2] or ""), LEGS.get(key(held.cell(row, "side"))), _leg(held, row)} - {None}) > 1
-        ):
+            continue
+        legs = {LEGS.get(kind[2] or ""), LEGS.get(key(held.cell(row, "side"))), _leg(held, row)} - {None}
+        if len(legs) > 1:
             held.refuse([row], None, "its cells say both payer and receiver. Correct one")
         elif legs:
             _apply(held, row, kind, legs == {"payer"})

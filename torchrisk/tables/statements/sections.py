@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import islice, pairwise
 from typing import NamedTuple
 
@@ -81,10 +82,10 @@ def read_holdings(source: Source, aliases: Aliases, encoding: str | None) -> tup
 
 def _first_header(options: Sequence[Grid], aliases: Aliases) -> tuple[Grid, int]:
     find = named_header("symbol", "type", "quantity", aliases=aliases, least=2)
-    try:
-        return choose_grid(options, find, _EXPECTED)
-    except InputError:
-        return choose_grid(options, find, _EXPECTED, _HEADER_WITHIN)
+    for own in (find, named_header("type", "currency", "fixed_rate", aliases=aliases, least=3)):
+        with suppress(InputError):
+            return choose_grid(options, own, _EXPECTED)
+    return choose_grid(options, find, _EXPECTED, _HEADER_WITHIN)
 
 
 def _sections(rows: list[Row], start: int, aliases: Aliases) -> list[_Section]:
