@@ -25,6 +25,7 @@ def test_check_shows_what_it_can_before_it_refuses(run, write):
     write(BOOK + "OAK,Stock,1,,\n", "mine.csv")
     code, out, err = run("check", *MARKET, "positions=mine.csv")
     assert (code, "10 CEDAR shares" in out, "'OAK' has no prices" in err.splitlines()[-1]) == (2, True, True)
+    assert (out + err).count("'OAK' has no prices") == 1
 
 
 def test_a_doubt_is_at_the_top_of_the_terminal_and_the_report(run, write):

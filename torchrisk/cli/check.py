@@ -13,6 +13,7 @@ def run(config: Config) -> None:
     from torchrisk.cli import books, build
     from torchrisk.reports import reconciliation, terminal
     from torchrisk.simulation import reconcile
+    from torchrisk.tables.positions import SKIPPED
 
     refusal = None
     try:
@@ -25,6 +26,8 @@ def run(config: Config) -> None:
             raise error from None
     found = reconcile(model, portfolio, config["horizon"], calendar=config["calendar"])
     found.warnings.extend(build.rate_warnings(config))
+    if refusal is not None:
+        found.warnings[:] = [text for text in found.warnings if not text.startswith(SKIPPED)]
     reconciliation.print_reconciliation(found)
     if refusal is not None:
         raise refusal

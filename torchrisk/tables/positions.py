@@ -32,6 +32,7 @@ from torchrisk.tables.table import Source, Table
 from torchrisk.tables.terms import POSITION_TERMS, Types, all_types, contract_terms
 from torchrisk.times import as_date
 
+SKIPPED = "Skipped, and so in no figure: "
 # Past this many, rows are named by their numbers alone.
 _FAULTS_EXPLAINED = 200
 
@@ -101,7 +102,7 @@ def read_positions(
         raise InputError(("\n  " if heading else " ").join([*heading, *_explained(faults), *remedy]))
     source_name = tables[0].source
     notes = [
-        *(f"Skipped, and so in no figure: {fault}" for fault in _explained(faults)),
+        *(SKIPPED + fault for fault in _explained(faults)),
         *doubts,
         *_held_twice(source_name, [reader.positions for reader in readers]),
         *currency_warning(source_name, set().union(*map(currencies, holdings))),
