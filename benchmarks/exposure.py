@@ -41,7 +41,7 @@ def ore(folder: str, python: str) -> None:
         with tempfile.TemporaryDirectory() as case:
             subprocess.run([python, f"{folder}/gen.py", case, "100", "10000", "cg", csa, kind], check=True)
             said = subprocess.run(
-                [python, f"{folder}/run.py", "ore.xml"], cwd=case, capture_output=True, text=True
+                [python, Path(folder, "run.py").resolve(), "ore.xml"], cwd=case, capture_output=True, text=True
             ).stdout
             table, theirs = pd.read_csv(f"{case}/trades.csv"), pd.read_csv(f"{case}/out/xva.csv")["CVA"][0]
         their_time, signs = float(re.findall(r"wall (\S+)s", said)[0]), 2 * table.pay_fixed - 1
