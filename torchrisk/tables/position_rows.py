@@ -256,7 +256,7 @@ class RowReader:
             contract = make_contract(form.type, {name: column[at] for name, column in terms.items()}, self._types)
             return Position(contract, multiplier=terms["multiplier"][at]).instrument
         except InputError as error:
-            self.faults.setdefault(row.number, f"{self._held.where(row)}: {error}")
+            self._held.refuse([row], None, str(error))
             return None
 
     def _add_notes(self, rows: list[Row], form: Form, option: ListedOption | None, is_size_open: bool) -> None:

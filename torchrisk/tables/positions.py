@@ -95,7 +95,7 @@ def read_positions(
     for table, own in zip(tables, groups, strict=True) if titles else ():
         for row in (row for row in table.rows if row.number in found):
             found[row.number] = replace(found[row.number], labels={title: row.cells[at] for title, at in own.items()})
-    faults = dict(sorted(item for pair in zip(holdings, readers, strict=True) for item in _faults(*pair, bool(found))))
+    faults = dict(sorted(item for held in holdings for item in _faults(held, bool(found))))
     if faults and not (skips and found):
         heading = [f"{len(faults)} rows cannot be priced:"] * (len(faults) > 1)
         remedy = ["(skip_unpriced=true goes on without such rows, and so without their risk.)"] * bool(found)
@@ -142,9 +142,9 @@ def _unmet_totals(holdings: Sequence[Holdings], others: Sequence[Others]) -> lis
     ]
 
 
-def _faults(held: Holdings, reader: RowReader, has_positions: bool) -> list[tuple[int, str]]:
+def _faults(held: Holdings, has_positions: bool) -> list[tuple[int, str]]:
     """Each faulty row's number and fault. One that holds nothing is left out, if anything else is there."""
-    rows = [row for row in held.table.rows if row.number in reader.faults] if reader.faults else []
+    rows = [row for row in held.table.rows if row.number in held.faults] if held.faults else []
     empty = [row for row in rows if held.figure(row, "quantity" if held.cell(row, "quantity") else "market_value") == 0]
     if has_positions or len(empty) < len(rows):
         held.table.drop(empty, "found to hold nothing")
@@ -152,7 +152,7 @@ def _faults(held: Holdings, reader: RowReader, has_positions: bool) -> list[tupl
         rows = [row for row in rows if row.number not in left_out]
     names = (held.cell(row, "id") or held.cell(row, "symbol") for row in rows)
     return [
-        (row.number, (fault := reader.faults[row.number]) + f" [{name}]" * bool(name and repr(name) not in fault))
+        (row.number, (fault := held.faults[row.number]) + f" [{name}]" * bool(name and repr(name) not in fault))
         for row, name in zip(rows, names, strict=True)
     ]
 
